@@ -16,7 +16,7 @@ import numpy as np
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc.privacy.randomness import KEY_BYTES, key_from_bytes
+from jaxtrunc.privacy.noise.randomness import KEY_BYTES, key_from_bytes
 
 _RISK = 1e-3
 _BATCH = 250

@@ -13,9 +13,9 @@ import numpy as np
 
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.estimation.radial.correction import correct_second_moment
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.queries import MomentPlan, noisy_moments
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.queries.moments import MomentPlan, noisy_moments
+from jaxtrunc.privacy.rows.base import Rows
 
 FIGURE = Path(__file__).parents[1] / "docs" / "figures" / "bias.png"
 ROWS, COLUMNS, EPSILON, REPETITIONS = 10_000, 5, 0.5, 200

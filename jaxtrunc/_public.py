@@ -19,4 +19,4 @@ from jaxtrunc.families.base import Family
 from jaxtrunc.families.custom import Custom
 from jaxtrunc.methods.paper.published import Published
 from jaxtrunc.methods.sgd.settings import SGD
-from jaxtrunc.privacy.randomness import secret_key
+from jaxtrunc.privacy.noise.randomness import secret_key

@@ -3,8 +3,8 @@ import numpy as np
 
 import jaxtrunc as jt
 from jaxtrunc.families.catalogue import family_class
-from jaxtrunc.privacy.cost import Budget
-from jaxtrunc.privacy.randomness import key_from_bytes
+from jaxtrunc.privacy.accounting.cost import Budget
+from jaxtrunc.privacy.noise.randomness import key_from_bytes
 
 BUDGET = {"epsilon": 1.0, "delta": 1e-6}
 

@@ -20,7 +20,7 @@ ACCOUNT_FIELDS = {"key", "mu", "remaining", "threshold_delta", "epsilon", "delta
 INSIDE_ROWS = {
     name
     for path, source in SOURCES.items()
-    if path.startswith("privacy/") and path.endswith("rows.py")
+    if path.startswith("privacy/rows/")
     for name in re.findall(r"(?:self\.|def )(_(?!replace)[a-z]\w*)", source)
 }
 
@@ -51,7 +51,7 @@ def test_only_privacy_builds_accounts_and_opens_rows():
     [
         "Account(key, 1, 1, 0)",
         "account._replace(remaining=1)",
-        "from jaxtrunc.privacy.account import add_noise",
+        "from jaxtrunc.privacy.accounting.account import add_noise",
         "rows._table.sum()",
         "self.rows._sum(f, None)",
         "rows.Rows(x)",

@@ -12,11 +12,11 @@ from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.problem import Problem, checked_table, with_offset
 from jaxtrunc.methods.describing.noise_choice import best_norm
-from jaxtrunc.privacy import design, formula, table
-from jaxtrunc.privacy.discovery import common_labels, hiding
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.labels import Labels, is_array, places_among, read_labels
-from jaxtrunc.privacy.people import People, gather_people
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input import design, formula, table
+from jaxtrunc.privacy.input.labels import Labels, is_array, places_among, read_labels
+from jaxtrunc.privacy.input.people import People, gather_people
+from jaxtrunc.privacy.queries.discovery import common_labels, hiding
 
 MOST_GROUPS, MOST_ROWS_EACH = 100, 256
 # The most that finding labels spends: for a fit of numbers, and for one of the labels themselves.

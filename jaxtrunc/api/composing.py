@@ -8,7 +8,7 @@ import numpy as np
 from jaxtrunc._core import checks
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.estimation.release import Release
-from jaxtrunc.privacy.cost import Budget, total_epsilon
+from jaxtrunc.privacy.accounting.cost import Budget, total_epsilon
 
 
 def compose(releases: Release | Iterable[Release], *, delta: float) -> float:

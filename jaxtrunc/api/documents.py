@@ -14,8 +14,8 @@ from jaxtrunc.estimation.release import Release
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.catalogue import BUILT_IN, family_class
 from jaxtrunc.families.custom import Custom
-from jaxtrunc.privacy.cost import Budget
-from jaxtrunc.privacy.design import Design
+from jaxtrunc.privacy.accounting.cost import Budget
+from jaxtrunc.privacy.input.design import Design
 
 Document = dict[str, Any]
 _COSTS = ("epsilon", "delta", "mu", "threshold_delta")

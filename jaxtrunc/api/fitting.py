@@ -19,11 +19,11 @@ from jaxtrunc.methods.glm.regress import require_regression
 from jaxtrunc.methods.paper.published import Published, fit_as_published
 from jaxtrunc.methods.sgd.loop import fit_by_sgd
 from jaxtrunc.methods.sgd.settings import SGD
-from jaxtrunc.privacy.clipping import Truncation, checked_truncation
-from jaxtrunc.privacy.grant import checked_grant
+from jaxtrunc.privacy.accounting.grant import checked_grant
+from jaxtrunc.privacy.input.source import Source, is_source
+from jaxtrunc.privacy.noise.randomness import Noise
 from jaxtrunc.privacy.program import Units, row_sharding, run_anywhere, run_on_units
-from jaxtrunc.privacy.randomness import Noise
-from jaxtrunc.privacy.source import Source, is_source
+from jaxtrunc.privacy.queries.clipping import Truncation, checked_truncation
 
 MAX_ROWS = 16
 

@@ -15,7 +15,7 @@ from jaxtrunc.estimation.intervals import intervals
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family, Params
 from jaxtrunc.families.regression import Regression
-from jaxtrunc.privacy import table
+from jaxtrunc.privacy.input import table
 
 # Folded into a sampling key, so that rows say nothing of a fit that was given the same key.
 _SAMPLING_STREAM = 0x73616D70

@@ -18,10 +18,10 @@ from jaxtrunc.api import fitting
 from jaxtrunc.estimation.problem import checked_family
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family
-from jaxtrunc.privacy.calibration import EPSILON_RANGE
-from jaxtrunc.privacy.cost import bisect
-from jaxtrunc.privacy.filter import MOST_FITS, Charge, charge_for, stays_within
-from jaxtrunc.privacy.grant import checked_budget
+from jaxtrunc.privacy.accounting.calibration import EPSILON_RANGE
+from jaxtrunc.privacy.accounting.cost import bisect
+from jaxtrunc.privacy.accounting.filter import MOST_FITS, Charge, charge_for, stays_within
+from jaxtrunc.privacy.accounting.grant import checked_budget
 
 FORMAT, VERSION = "jaxtrunc ledger", 1
 

@@ -20,7 +20,7 @@ from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.methods.full_batch import forecast
 from jaxtrunc.methods.full_batch.config import config_for
 from jaxtrunc.methods.glm import forecast as glm_forecast
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
 
 _DRAWS = 2**14
 _SIZES = np.geomspace(10, 1e13, 240)

@@ -11,7 +11,7 @@ from scipy.special import ndtri
 
 from jaxtrunc._core import checks
 from jaxtrunc.families.base import Family, Params
-from jaxtrunc.privacy import table
+from jaxtrunc.privacy.input import table
 
 Simulator = Callable[[Array, Params, int], Any]
 

@@ -9,7 +9,7 @@ import jaxtrunc as jt
 from jaxtrunc.cli import reading, spending
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.requirements import usage_errors
-from jaxtrunc.privacy.grant import checked_budget
+from jaxtrunc.privacy.accounting.grant import checked_budget
 
 # A column of numbers has several statistics to pay for, and one of labels a single histogram.
 _NUMBERS_OVER_LABELS = 3

@@ -10,9 +10,9 @@ import jaxtrunc as jt
 from jaxtrunc.cli import keys, naming, reading, spending
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.requirements import usage_errors
-from jaxtrunc.privacy import expressions
-from jaxtrunc.privacy.formula import parse
-from jaxtrunc.privacy.grant import checked_budget
+from jaxtrunc.privacy.accounting.grant import checked_budget
+from jaxtrunc.privacy.input import expressions
+from jaxtrunc.privacy.input.formula import parse
 
 
 def fit(

@@ -12,7 +12,7 @@ import numpy as np
 
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.estimation.release import Release
-from jaxtrunc.privacy.randomness import KEY_BYTES, key_from_bytes
+from jaxtrunc.privacy.noise.randomness import KEY_BYTES, key_from_bytes
 
 FORMAT, VERSION = "jaxtrunc key", 2
 _KEY_BYTES = {1: 16, VERSION: KEY_BYTES}

@@ -19,7 +19,7 @@ from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import FitFailed, UsageError
 from jaxtrunc.cli.requirements import require_picture, require_writable
 from jaxtrunc.estimation.text import shown
-from jaxtrunc.privacy.filter import Charge
+from jaxtrunc.privacy.accounting.filter import Charge
 
 _FEW_USABLE = 0.8
 _UNUSABLE = (

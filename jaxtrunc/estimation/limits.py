@@ -3,7 +3,7 @@
 from typing import Any
 
 from jaxtrunc.estimation.problem import Problem
-from jaxtrunc.privacy.table import width_of
+from jaxtrunc.privacy.input.table import width_of
 
 # Matrices of this side are factorised, a few dozen times.
 MOST_COLUMNS = 4_000

@@ -9,9 +9,9 @@ from jaxtrunc._core import checks
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival, features_of
-from jaxtrunc.privacy import table
-from jaxtrunc.privacy.grant import Grant, checked_grant
-from jaxtrunc.privacy.rows import Features
+from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
+from jaxtrunc.privacy.input import table
+from jaxtrunc.privacy.rows.base import Features
 
 
 @pytree

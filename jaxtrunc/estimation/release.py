@@ -13,8 +13,8 @@ from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.estimation import messages, text, tidy
 from jaxtrunc.estimation.status import Status
 from jaxtrunc.families.base import Params
-from jaxtrunc.privacy.cost import Budget
-from jaxtrunc.privacy.design import Design
+from jaxtrunc.privacy.accounting.cost import Budget
+from jaxtrunc.privacy.input.design import Design
 
 
 @pytree

@@ -5,9 +5,9 @@ from collections.abc import Callable
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc.privacy.column_queries import bounded_sum
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Features, Rows
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries.column_queries import bounded_sum
+from jaxtrunc.privacy.rows.base import Features, Rows
 
 # Of standardised influences and their number, the part for each. It may be called once.
 DesignEffects = Callable[[Callable[[Array], Array], int], Array]

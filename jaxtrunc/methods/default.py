@@ -7,9 +7,9 @@ from jaxtrunc.methods.describing.shares import count_levels
 from jaxtrunc.methods.describing.summary import summarize
 from jaxtrunc.methods.full_batch.scan import scan_to_release
 from jaxtrunc.methods.glm.regress import regression_to_release
-from jaxtrunc.privacy.clipping import Truncation
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries.clipping import Truncation
+from jaxtrunc.privacy.rows.base import Rows
 
 
 def fit_by_default(

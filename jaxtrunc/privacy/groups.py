@@ -16,11 +16,11 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc.privacy.account import Noisy
-from jaxtrunc.privacy.column_queries import column_counts
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.randomness import fork
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.noise.randomness import fork
+from jaxtrunc.privacy.queries.column_queries import column_counts
+from jaxtrunc.privacy.rows.base import Rows
 
 T = TypeVar("T")
 # The noise that a size aims for, as a part of an average group, and the range of what it spends.

@@ -6,8 +6,8 @@ from typing import TypeVar
 import jax
 from jax import Array
 
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.rows.base import Rows
 
 T = TypeVar("T")
 

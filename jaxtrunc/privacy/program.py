@@ -12,21 +12,18 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
-from jaxtrunc._core.compilation import quick_jit
-from jaxtrunc._core.precision import floats_as, with_precision
 from jaxtrunc._core.tracing import is_traced, is_transforming
-from jaxtrunc.privacy import table
-from jaxtrunc.privacy.account import forbid_gradients
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.groups import for_each_group
-from jaxtrunc.privacy.host_rows import HostRows, in_place
-from jaxtrunc.privacy.person_rows import PersonRows
-from jaxtrunc.privacy.randomness import draw_words
-from jaxtrunc.privacy.rows import Rows
-from jaxtrunc.privacy.sharded_rows import ShardedRows, key_of_first_device
-from jaxtrunc.privacy.size_classes import padded, size_class
-from jaxtrunc.privacy.source import Source
-from jaxtrunc.privacy.streamed_rows import StreamedRows, feeding
+from jaxtrunc.privacy.input.source import Source
+from jaxtrunc.privacy.noise.randomness import draw_words
+from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.compiling import compiled
+from jaxtrunc.privacy.rows.host_rows import HostRows, in_place
+from jaxtrunc.privacy.rows.person_rows import PersonRows
+from jaxtrunc.privacy.rows.sharded_rows import ShardedRows, key_of_first_device
+from jaxtrunc.privacy.rows.size_classes import padded, size_class
+from jaxtrunc.privacy.rows.streamed_rows import StreamedRows, feeding
 
 T = TypeVar("T")
 
@@ -105,30 +102,6 @@ def row_sharding(x: Any) -> tuple[Mesh | AbstractMesh, tuple[str, ...]] | None:
     if any(columns):
         raise ValueError("x must be sharded along its rows alone")
     return (sharding.mesh, (rows,) if isinstance(rows, str) else rows) if rows else None
-
-
-def compiled(function: Callable[..., T]) -> Callable[..., T]:
-    """As `private`, for a function in this package, which gets the table as an array."""
-
-    def traced(secret: Any, x: Array, public: tuple, fixed: tuple) -> T:
-        x, public = forbid_gradients((x, floats_as(public, x.dtype)))
-        if isinstance(secret, Grant):
-            secret = Grant(secret.key, *forbid_gradients(floats_as(secret[1:], x.dtype)))
-        with jax.default_matmul_precision("highest"):
-            return function(secret, x, *public, **dict(fixed))
-
-    for name in ("__module__", "__name__", "__qualname__"):  # By these the cache knows it.
-        setattr(traced, name, getattr(function, name))
-    program = quick_jit(traced, static_argnums=(3,))
-
-    @functools.wraps(function)
-    def call(secret: Any, x: Any, *public: Any, **fixed: Any) -> T:
-        def run(dtype: Any, secret: Any, x: Any, public: tuple) -> T:
-            return program(secret, table.in_precision(x, dtype), public, (*fixed.items(),))
-
-        return with_precision(run, wants_double=table.needs_double(x), inputs=(secret, x, public))
-
-    return call
 
 
 @compiled

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc.privacy.chacha import CHACHA20
+from jaxtrunc.privacy.noise.chacha import CHACHA20
 
 
 @pytest.mark.parametrize(("family", "columns"), [(jt.Gaussian(), 20), (jt.Gamma(), 1)])

@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.cost import Budget
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.accounting.cost import Budget
 
 
 def release(epsilon, delta=1e-6, gaussian=True):

@@ -8,7 +8,7 @@ import statsmodels.formula.api as smf
 
 import jaxtrunc as jt
 from jaxtrunc.cli.commands import run
-from jaxtrunc.privacy import design, formula
+from jaxtrunc.privacy.input import design, formula
 from tests.support import fit
 
 WAGES = "log(wage) ~ education + I(experience**2) + region + ethnicity + smsa + parttime"

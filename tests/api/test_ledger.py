@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc.privacy.filter import charge_for, stays_within
+from jaxtrunc.privacy.accounting.filter import charge_for, stays_within
 from tests.api import spenders
 
 X = np.arange(2_000) % 3

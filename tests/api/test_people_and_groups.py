@@ -8,8 +8,8 @@ import pytest
 
 import jaxtrunc as jt
 from experiments import panels
-from jaxtrunc.privacy import labels, people
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input import labels, people
 from tests.support import BUDGET, assert_near, fit
 
 MEANS = jt.Summary(sd=False)

@@ -6,7 +6,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc.privacy import source
+from jaxtrunc.privacy.input import source
 from tests.support import assert_near, fit
 
 N = 60_001

@@ -1,14 +1,14 @@
 """Follow the rows through a jaxpr, and report wherever they get out without noise.
 
 A value is labelled with what it may depend on. The labels of the rows and the key are dropped only
-at the marks of `jaxtrunc.privacy.marks`: the first, only from a value that noise has reached.
+at the marks of `jaxtrunc.privacy.noise.marks`: the first, only from a value that noise has reached.
 Whether that noise is enough, and used once, is for the other checks in this folder.
 """
 
 import jax
 from jax.extend import core
 
-from jaxtrunc.privacy import marks
+from jaxtrunc.privacy.noise import marks
 
 ROWS, KEY, NOISE, ANSWER = "rows", "key", "noise", "a noisy answer"
 PUBLIC = frozenset()

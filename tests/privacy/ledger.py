@@ -8,7 +8,8 @@ import jax
 import mpmath
 import numpy as np
 
-from jaxtrunc.privacy import account, histogram
+from jaxtrunc.privacy.accounting import account
+from jaxtrunc.privacy.queries import histogram
 
 
 class Draw(NamedTuple):

@@ -12,10 +12,12 @@ from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.methods.glm import scores
 from jaxtrunc.methods.glm.asking import Table
 from jaxtrunc.methods.glm.coefficients import Coefficients
-from jaxtrunc.privacy import account, cell_counts, column_queries, histogram, queries, single_rows
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
-from jaxtrunc.privacy.summation import Sum
+from jaxtrunc.privacy.accounting import account
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.noise.summation import Sum
+from jaxtrunc.privacy.queries import cell_counts, column_queries, histogram, single_rows
+from jaxtrunc.privacy.queries import moments as queries
+from jaxtrunc.privacy.rows.base import Rows
 
 
 def moments(truncation, opened, rows, whitening, radius):

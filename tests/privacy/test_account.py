@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrunc.privacy.account import Request, add_noise, open_account
-from jaxtrunc.privacy.summation import Sum, exactly
+from jaxtrunc.privacy.accounting.account import Request, add_noise, open_account
+from jaxtrunc.privacy.noise.summation import Sum, exactly
 
 
 def account():

@@ -8,10 +8,10 @@ import pytest
 from scipy import stats
 
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.privacy import batches
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.queries import MomentPlan
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.queries import batches
+from jaxtrunc.privacy.queries.moments import MomentPlan
+from jaxtrunc.privacy.rows.base import Rows
 from tests.support import keys
 
 

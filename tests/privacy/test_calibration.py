@@ -7,7 +7,7 @@ import mpmath
 import numpy as np
 import pytest
 
-from jaxtrunc.privacy.account import open_account
+from jaxtrunc.privacy.accounting.account import open_account
 
 EPSILONS = [1e-9, 1e-6, 1e-4, 1e-3, 0.03, 0.397, 1, 4.887, 30, 1e3, 1e6, 1e9]
 DELTAS = [1e-30, 1e-12, 1e-9, 1e-6, 1e-3, 0.1, 0.9]

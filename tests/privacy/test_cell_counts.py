@@ -3,9 +3,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.cell_counts import SIDE, Bins, cell_counts
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins, cell_counts
+from jaxtrunc.privacy.rows.base import Rows
 
 
 @jax.jit

@@ -9,9 +9,10 @@ from jax import lax
 import jaxtrunc as jt
 from experiments.populations import POPULATIONS
 from experiments.regression import MODELS
-from jaxtrunc.privacy import account, discovery
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.summation import exactly
+from jaxtrunc.privacy.accounting import account
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.noise.summation import exactly
+from jaxtrunc.privacy.queries import discovery
 from tests.privacy.dataflow import leaks
 from tests.support import BUDGET, exact_key
 

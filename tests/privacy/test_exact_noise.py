@@ -12,8 +12,9 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc.privacy import account, exact_noise, integer_noise
-from jaxtrunc.privacy.summation import Sum, exactly
+from jaxtrunc.privacy.accounting import account
+from jaxtrunc.privacy.noise import exact_noise, integer_noise
+from jaxtrunc.privacy.noise.summation import Sum, exactly
 from tests.support import exact_key, fit, written_out
 
 

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.histogram import heavy_bins, threshold_in_sigmas
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.queries.histogram import heavy_bins, threshold_in_sigmas
 
 
 def histogram(key, labels, epsilon, delta):

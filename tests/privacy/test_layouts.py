@@ -5,9 +5,9 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrunc.privacy import host_rows
-from jaxtrunc.privacy.rows import Rows, Subset
-from jaxtrunc.privacy.size_classes import padded, size_class
+from jaxtrunc.privacy.rows import host_rows
+from jaxtrunc.privacy.rows.base import Rows, Subset
+from jaxtrunc.privacy.rows.size_classes import padded, size_class
 
 
 def sums(rows, layers):

@@ -7,9 +7,9 @@ import numpy as np
 import pytest
 
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.privacy import queries
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.queries import moments as queries
+from jaxtrunc.privacy.rows.base import Rows
 
 RADIUS = 2.0
 EDGES = np.array([0.5, 1, 2, 4])

@@ -5,7 +5,7 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc.privacy import chacha, fast_noise, randomness
+from jaxtrunc.privacy.noise import chacha, fast_noise, randomness
 from tests.support import exact_key
 
 

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.rows.base import Rows
 
 
 def account(seed=0):

@@ -8,7 +8,9 @@ import pytest
 import jaxtrunc as jt
 from experiments import audit
 from jaxtrunc.methods.full_batch import scan
-from jaxtrunc.privacy import account, fast_noise, statistics
+from jaxtrunc.privacy.accounting import account
+from jaxtrunc.privacy.noise import fast_noise
+from jaxtrunc.privacy.queries import statistics
 from tests.privacy.dataflow import leaks
 from tests.privacy.neighbours import Probe
 from tests.support import BUDGET, fit

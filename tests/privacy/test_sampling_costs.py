@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 from scipy import fft, stats
 
-from jaxtrunc.privacy import sampled_calibration, single_rows
-from jaxtrunc.privacy.calibration import gaussian_mu
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting import sampled_calibration
+from jaxtrunc.privacy.accounting.calibration import gaussian_mu
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries import single_rows
+from jaxtrunc.privacy.rows.base import Rows
 
 
 def delta_by_convolution(epsilon, spent_mu, step_mu, rate, steps, points=2e4):

@@ -8,9 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from jaxtrunc.privacy.account import Noisy
-from jaxtrunc.privacy.person_rows import PersonRows
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.person_rows import PersonRows
 from tests.privacy.neighbours import QUERIES, Probe
 
 probe = functools.cache(Probe)

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxtrunc.privacy.table import as_table, column_names
+from jaxtrunc.privacy.input.table import as_table, column_names
 
 WITH_A_GAP = {
     "None": [1, None],

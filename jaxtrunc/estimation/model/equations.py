@@ -13,7 +13,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.tracing import pytree, select, static
 from jaxtrunc.estimation.model.parameterization import statistic
-from jaxtrunc.privacy.clipping import Truncation, clip_weight
+from jaxtrunc.privacy.queries.clipping import Truncation, clip_weight
 
 
 class Points(NamedTuple):

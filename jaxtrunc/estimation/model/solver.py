@@ -14,7 +14,7 @@ from jax import Array, lax
 from jaxtrunc._core.tracing import select
 from jaxtrunc.estimation import tuning
 from jaxtrunc.estimation.model.equations import Equations, Integrator, Target, evaluate
-from jaxtrunc.privacy.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation
 
 
 class Solution(NamedTuple):

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc.estimation.radial import spherical
-from jaxtrunc.privacy.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation
 
 
 class Variance(NamedTuple):

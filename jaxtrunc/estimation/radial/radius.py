@@ -11,7 +11,7 @@ from jaxtrunc.estimation import tuning
 from jaxtrunc.estimation.radial import spherical
 from jaxtrunc.estimation.radial.correction import predicted_variances
 from jaxtrunc.estimation.radial.tails import Tails, grid
-from jaxtrunc.privacy.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation
 
 
 class Choice(NamedTuple):

@@ -13,7 +13,7 @@ from jax import Array
 from scipy import special
 
 from jaxtrunc.estimation import tuning
-from jaxtrunc.privacy.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation
 
 
 class Moments(NamedTuple):

@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxtrunc.estimation import tuning
 from jaxtrunc.estimation.radial import spherical
-from jaxtrunc.privacy.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation
 
 
 class Grid(NamedTuple):

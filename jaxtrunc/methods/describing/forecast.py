@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc.methods.describing import shares, summary, tuning
-from jaxtrunc.privacy.account import Account
+from jaxtrunc.privacy.accounting.account import Account
 
 # A Gaussian column's range in standard deviations, and a wide row's radius over its usual length.
 _RANGE, _RADIUS = 6.0, 1.35

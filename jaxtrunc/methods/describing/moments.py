@@ -8,8 +8,8 @@ from jax import Array
 from jaxtrunc.methods.describing import sums, tuning
 from jaxtrunc.methods.describing.search import Columns
 from jaxtrunc.methods.locating.tuning import FEWEST_ALIKE
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Moment(NamedTuple):

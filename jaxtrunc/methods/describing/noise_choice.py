@@ -4,7 +4,7 @@ from typing import Any
 
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.methods.describing import tuning
-from jaxtrunc.privacy.cost import largest_mu
+from jaxtrunc.privacy.accounting.cost import largest_mu
 
 _USUAL_EPSILON, _USUAL_DELTA = 1.0, 1e-6  # They stand in for values that are traced.
 

@@ -8,8 +8,8 @@ from jax import Array, lax
 
 from jaxtrunc.methods.describing import bins, sums, tuning
 from jaxtrunc.methods.describing.search import Columns
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.rows.base import Rows
 
 # An end of a bracket moves at this many standard deviations. It is wrong once in 100 times.
 _CLEAR = 2.3

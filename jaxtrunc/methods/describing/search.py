@@ -9,9 +9,9 @@ from jax import Array, lax
 from jaxtrunc.methods.describing import belief, bins, tuning
 from jaxtrunc.methods.describing.bins import NUMBERS, SIDE, Frame
 from jaxtrunc.methods.describing.profile import Profile
-from jaxtrunc.privacy.account import Account, Noisy
-from jaxtrunc.privacy.column_queries import ColumnCounts, column_counts
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.column_queries import ColumnCounts, column_counts
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Columns(NamedTuple):

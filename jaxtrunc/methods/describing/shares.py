@@ -9,10 +9,10 @@ from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.methods import clustering
 from jaxtrunc.methods.describing import tuning
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.column_queries import column_counts
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries.column_queries import column_counts
+from jaxtrunc.privacy.rows.base import Rows
 
 # The total must stand this many times its noise high.
 _LEAST_SIGNAL = 4.0

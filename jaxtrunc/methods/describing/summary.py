@@ -11,9 +11,9 @@ from jaxtrunc.methods import clustering
 from jaxtrunc.methods.describing import moments, tuning
 from jaxtrunc.methods.describing.quantiles import measure_quantiles
 from jaxtrunc.methods.describing.search import Columns, find_columns
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.rows.base import Rows
 
 
 def summarize(grant: Grant, rows: Rows, family: Any, norm: int) -> Release:

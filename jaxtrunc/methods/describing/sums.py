@@ -9,10 +9,10 @@ from jax import Array
 from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.glm.score_tails import read_lengths
 from jaxtrunc.methods.glm.tuning import EDGES
-from jaxtrunc.privacy.account import Account, Noisy
-from jaxtrunc.privacy.column_queries import bounded_sum
-from jaxtrunc.privacy.queries import HistogramPlan, noisy_norms
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.column_queries import bounded_sum
+from jaxtrunc.privacy.queries.moments import HistogramPlan, noisy_norms
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Boxed(NamedTuple):

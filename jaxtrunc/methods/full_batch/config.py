@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from jaxtrunc.families.base import Family
-from jaxtrunc.privacy.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation
 
 
 class ScanConfig(NamedTuple):

@@ -18,8 +18,8 @@ from jaxtrunc.methods.full_batch.config import ScanConfig
 from jaxtrunc.methods.full_batch.measurement import Measurement, measure, no_measurement
 from jaxtrunc.methods.full_batch.rewhiten import Position, rewhiten
 from jaxtrunc.methods.full_batch.start import Start
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class State(NamedTuple):

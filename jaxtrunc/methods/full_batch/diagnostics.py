@@ -12,7 +12,7 @@ from jaxtrunc.methods.full_batch import schedule, tuning
 from jaxtrunc.methods.full_batch.config import ScanConfig
 from jaxtrunc.methods.full_batch.descent import State
 from jaxtrunc.methods.full_batch.start import Start
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Diagnostics(NamedTuple):

@@ -17,8 +17,8 @@ from jaxtrunc.methods.full_batch.config import ScanConfig
 from jaxtrunc.methods.full_batch.diagnostics import advised_rows
 from jaxtrunc.methods.full_batch.start import wanted_by
 from jaxtrunc.methods.locating.search import expected_share, rows_to_locate
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.clipping import clip_weight
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.queries.clipping import clip_weight
 
 
 def last_step(

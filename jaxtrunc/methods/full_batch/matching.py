@@ -28,8 +28,8 @@ from jaxtrunc.methods.clustering import DesignEffects, no_clusters
 from jaxtrunc.methods.full_batch import tuning
 from jaxtrunc.methods.full_batch.config import ScanConfig
 from jaxtrunc.methods.full_batch.descent import State
-from jaxtrunc.privacy.account import Noisy
-from jaxtrunc.privacy.queries import NoisyMoment
+from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.queries.moments import NoisyMoment
 
 
 class MomentMatching(NamedTuple):

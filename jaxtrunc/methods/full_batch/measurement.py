@@ -17,15 +17,15 @@ from jaxtrunc.estimation.radial.radius import Choice, choose_radius
 from jaxtrunc.estimation.radial.tails import Tails, gaussian_tails, grid, read_tails
 from jaxtrunc.methods.full_batch import skew, tuning
 from jaxtrunc.methods.full_batch.config import ScanConfig
-from jaxtrunc.privacy.account import Account, Noisy
-from jaxtrunc.privacy.queries import (
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.moments import (
     HistogramPlan,
     MomentPlan,
     NoisyMoment,
     Plans,
     tails_then_moments,
 )
-from jaxtrunc.privacy.rows import Rows, Subset
+from jaxtrunc.privacy.rows.base import Rows, Subset
 
 
 class Measurement(NamedTuple):

@@ -15,10 +15,10 @@ from jaxtrunc.methods.full_batch.descent import State, descend
 from jaxtrunc.methods.full_batch.diagnostics import Diagnostics, assess, with_scan_failures
 from jaxtrunc.methods.full_batch.matching import match
 from jaxtrunc.methods.full_batch.start import Start, locate
-from jaxtrunc.privacy.account import Account, simulation_key
-from jaxtrunc.privacy.clipping import Truncation
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account, simulation_key
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries.clipping import Truncation
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Scan(NamedTuple):

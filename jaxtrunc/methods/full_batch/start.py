@@ -14,8 +14,8 @@ from jaxtrunc.methods.full_batch import tuning
 from jaxtrunc.methods.full_batch.config import ScanConfig
 from jaxtrunc.methods.locating.columns import Location
 from jaxtrunc.methods.locating.search import Wanted, find_columns, rows_to_locate
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.rows import Rows, Subset
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.rows.base import Rows, Subset
 
 
 class Start(NamedTuple):

@@ -8,9 +8,9 @@ from jax import Array
 
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.methods.glm import tuning
-from jaxtrunc.privacy.account import Account, Noisy
-from jaxtrunc.privacy.queries import HistogramPlan, MomentPlan, noisy_moments, noisy_norms
-from jaxtrunc.privacy.rows import Features, Rows, Subset
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.moments import HistogramPlan, MomentPlan, noisy_moments, noisy_norms
+from jaxtrunc.privacy.rows.base import Features, Rows, Subset
 
 
 class Table(NamedTuple):

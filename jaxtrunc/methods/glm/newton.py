@@ -13,7 +13,7 @@ from jaxtrunc.methods.glm.coefficients import Coefficients
 from jaxtrunc.methods.glm.evidence import Evidence, no_evidence
 from jaxtrunc.methods.glm.safeguards import Safeguards, event_radius
 from jaxtrunc.methods.glm.score_tails import Lengths, pooled, read_lengths
-from jaxtrunc.privacy.account import Account, Noisy
+from jaxtrunc.privacy.accounting.account import Account, Noisy
 
 
 class Iterate(NamedTuple):

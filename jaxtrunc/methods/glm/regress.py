@@ -23,9 +23,9 @@ from jaxtrunc.methods.glm.newton import Iterate, run_newton
 from jaxtrunc.methods.glm.report import report
 from jaxtrunc.methods.glm.safeguards import Safeguards, safeguards_for
 from jaxtrunc.methods.glm.spread import Spread, measure_spread
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Regressed(NamedTuple):

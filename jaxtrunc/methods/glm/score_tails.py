@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc.methods.glm import tuning
-from jaxtrunc.privacy.account import Noisy
+from jaxtrunc.privacy.accounting.account import Noisy
 
 _ENDS = np.concatenate([[0], tuning.EDGES, [2 * tuning.EDGES[-1]]])
 

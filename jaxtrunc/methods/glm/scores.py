@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrunc.families.regression import Interval, Regression, Residuals
 from jaxtrunc.methods.glm.coefficients import Coefficients
-from jaxtrunc.privacy.clipping import clip_weight
+from jaxtrunc.privacy.queries.clipping import clip_weight
 
 
 def usable_rows(family: Regression, seen_in: Interval, table: Array) -> Array:

@@ -11,7 +11,7 @@ from jaxtrunc.methods.glm.asking import Table
 from jaxtrunc.methods.glm.coefficients import Coefficients
 from jaxtrunc.methods.glm.newton import Iterate, early_table
 from jaxtrunc.methods.glm.score_tails import Lengths, read_lengths
-from jaxtrunc.privacy.account import Account
+from jaxtrunc.privacy.accounting.account import Account
 
 
 class Spread(NamedTuple):

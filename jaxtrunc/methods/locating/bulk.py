@@ -13,7 +13,7 @@ from jax import Array
 from jaxtrunc._core.tracing import select
 from jaxtrunc.methods.locating import tuning
 from jaxtrunc.methods.locating.columns import NUMBERS, at, offsets, shifted
-from jaxtrunc.privacy.cell_counts import SIDE, Bins, CellCounts
+from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins, CellCounts
 
 
 class Probe(NamedTuple):

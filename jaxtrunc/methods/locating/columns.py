@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc.methods.locating import tuning
-from jaxtrunc.privacy.cell_counts import SIDE, Bins
+from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins
 
 NUMBERS = np.arange(-SIDE, SIDE + 1, dtype=np.int32)
 

@@ -10,7 +10,7 @@ from jax.scipy.special import ndtr
 
 from jaxtrunc.methods.locating import tuning
 from jaxtrunc.methods.locating.columns import NUMBERS, Location, offsets, shifted
-from jaxtrunc.privacy.cell_counts import SIDE, Bins, CellCounts
+from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins, CellCounts
 
 # Bins of one octave then start where the outskirts do.
 _UNIT_IN_STARTS = 2.0 ** ((SIDE + 1) // 2 - 0.5)

@@ -10,9 +10,9 @@ from jaxtrunc._core.tracing import select
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.methods.locating import bulk, outskirts, tuning
 from jaxtrunc.methods.locating.columns import Location
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.cell_counts import CellCounts, cell_counts
-from jaxtrunc.privacy.rows import Rows, Subset
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.queries.cell_counts import CellCounts, cell_counts
+from jaxtrunc.privacy.rows.base import Rows, Subset
 
 # The rounds that a column usually takes: by exponent, in even bins, and by exponent again.
 _USUAL_ROUNDS = 3

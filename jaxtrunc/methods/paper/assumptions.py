@@ -9,7 +9,7 @@ from jaxtrunc._core import checks
 from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.families.survival import features_of
 from jaxtrunc.methods.paper.tuning import FAILURE
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Assumptions(NamedTuple):

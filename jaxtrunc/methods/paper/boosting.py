@@ -9,7 +9,7 @@ from jax import Array
 
 from jaxtrunc._core import checks
 from jaxtrunc._core.precision import with_precision
-from jaxtrunc.privacy import table
+from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.partition import on_disjoint_chunks
 
 T = TypeVar("T")

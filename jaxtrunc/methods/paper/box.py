@@ -12,10 +12,10 @@ from jaxtrunc.families.survival import Survival
 from jaxtrunc.methods.paper import tuning
 from jaxtrunc.methods.paper.assumptions import Assumptions, checked_assumptions, statistic_rows
 from jaxtrunc.methods.paper.tuning import FAILURE, MASS, SPECTRUM
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.histogram import column_histograms
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.queries.histogram import column_histograms
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class BoundingBox(NamedTuple):

@@ -19,11 +19,11 @@ from jaxtrunc.methods.paper.assumptions import (
     statistic_rows,
 )
 from jaxtrunc.methods.paper.tuning import MASS, SPECTRUM
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.queries import MomentPlan, noisy_moments
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.queries.moments import MomentPlan, noisy_moments
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class WarmStart(NamedTuple):

@@ -13,11 +13,11 @@ from jaxtrunc.families.survival import Survival
 from jaxtrunc.methods.paper import tuning
 from jaxtrunc.methods.paper.assumptions import Assumptions, checked_assumptions
 from jaxtrunc.methods.paper.tuning import FAILURE, MASS
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.queries import MomentPlan, noisy_moments
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.queries.moments import MomentPlan, noisy_moments
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Preconditioner(NamedTuple):

@@ -6,8 +6,8 @@ from typing import Any
 from jax import Array
 
 from jaxtrunc._core import checks
-from jaxtrunc.privacy import table
-from jaxtrunc.privacy.preprocessing import surviving_rows
+from jaxtrunc.privacy.input import table
+from jaxtrunc.privacy.queries.preprocessing import surviving_rows
 
 
 def preprocess(

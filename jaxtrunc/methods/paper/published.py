@@ -22,10 +22,10 @@ from jaxtrunc.methods.paper.halving import halve
 from jaxtrunc.methods.paper.preconditioner import find_preconditioner
 from jaxtrunc.methods.paper.sampling import Accounting, Sampling, checked_accounting, sampling_for
 from jaxtrunc.methods.paper.tuning import FAILURE, MASS, SPECTRUM
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.partition import spend_on_chunks
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.rows.base import Rows
 
 
 @pytree

@@ -8,13 +8,14 @@ from jax import Array
 from jaxtrunc._core import checks
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.methods.paper import tuning
-from jaxtrunc.privacy import sampled_calibration, single_rows
-from jaxtrunc.privacy.account import Account, Noisy, simulation_key
-from jaxtrunc.privacy.batches import Steps, batch_sums
-from jaxtrunc.privacy.calibration import is_valid_budget
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
-from jaxtrunc.privacy.sampled_budget import steps_alone
+from jaxtrunc.privacy.accounting import sampled_calibration
+from jaxtrunc.privacy.accounting.account import Account, Noisy, simulation_key
+from jaxtrunc.privacy.accounting.calibration import is_valid_budget
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries import single_rows
+from jaxtrunc.privacy.queries.batches import Steps, batch_sums
+from jaxtrunc.privacy.queries.sampled_budget import steps_alone
+from jaxtrunc.privacy.rows.base import Rows
 
 Accounting = Literal["formula", "tight"]
 

@@ -25,9 +25,9 @@ from jaxtrunc.methods.paper.assumptions import (
 from jaxtrunc.methods.paper.projection_set import ProjectionSet
 from jaxtrunc.methods.paper.sampling import Accounting, Sampling, checked_accounting, sampling_for
 from jaxtrunc.methods.paper.tuning import MASS, SPECTRUM
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.rows.base import Rows
 
 
 class Descent(NamedTuple):

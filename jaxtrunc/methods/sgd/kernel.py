@@ -15,14 +15,14 @@ from jaxtrunc.families.base import Params
 from jaxtrunc.methods.sgd import likelihood_objective, regression_objective, tuning
 from jaxtrunc.methods.sgd.objective import Average, Objective
 from jaxtrunc.methods.sgd.settings import Schedule
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.batches import Steps, batch_moments
-from jaxtrunc.privacy.clipping import Truncation
-from jaxtrunc.privacy.cost import Budget
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.cost import Budget
+from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.rows import Rows
-from jaxtrunc.privacy.sampled_budget import warm_start_then_steps
+from jaxtrunc.privacy.queries.batches import Steps, batch_moments
+from jaxtrunc.privacy.queries.clipping import Truncation
+from jaxtrunc.privacy.queries.sampled_budget import warm_start_then_steps
+from jaxtrunc.privacy.rows.base import Rows
 
 
 @pytree

@@ -24,11 +24,11 @@ from jaxtrunc.methods.full_batch.schedule import moment_fractions
 from jaxtrunc.methods.sgd import tuning
 from jaxtrunc.methods.sgd.objective import Average, BatchQuery, Moments
 from jaxtrunc.methods.sgd.settings import Schedule
-from jaxtrunc.privacy.account import Account, Noisy, simulation_key
-from jaxtrunc.privacy.batches import sampling_rate
-from jaxtrunc.privacy.clipping import Truncation
-from jaxtrunc.privacy.queries import MomentPlan, NoisyMoment
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account, Noisy, simulation_key
+from jaxtrunc.privacy.queries.batches import sampling_rate
+from jaxtrunc.privacy.queries.clipping import Truncation
+from jaxtrunc.privacy.queries.moments import MomentPlan, NoisyMoment
+from jaxtrunc.privacy.rows.base import Rows
 
 
 @pytree

@@ -15,11 +15,11 @@ from jaxtrunc.methods.glm.regress import require_regression
 from jaxtrunc.methods.sgd import kernel
 from jaxtrunc.methods.sgd.kernel import SGDInfo, SGDState
 from jaxtrunc.methods.sgd.settings import SGD, Schedule
-from jaxtrunc.privacy import table
-from jaxtrunc.privacy.clipping import Truncation, checked_truncation
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.program import private
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.queries.clipping import Truncation, checked_truncation
+from jaxtrunc.privacy.rows.base import Rows
 
 
 def sgd_init(

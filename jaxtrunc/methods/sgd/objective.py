@@ -8,7 +8,7 @@ from jax import Array
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.estimation.release import Outcome, RowCounts
 from jaxtrunc.families.base import Family, Params
-from jaxtrunc.privacy.queries import MomentPlan, NoisyMoment
+from jaxtrunc.privacy.queries.moments import MomentPlan, NoisyMoment
 
 Moments = dict[int, NoisyMoment]
 

@@ -18,11 +18,11 @@ from jaxtrunc.methods.glm.coefficients import Coefficients
 from jaxtrunc.methods.glm.regress import Regressed, regress
 from jaxtrunc.methods.sgd.objective import Average, BatchQuery, Moments
 from jaxtrunc.methods.sgd.settings import Schedule
-from jaxtrunc.privacy.account import Account
-from jaxtrunc.privacy.batches import sampling_rate
-from jaxtrunc.privacy.clipping import Truncation
-from jaxtrunc.privacy.queries import MomentPlan
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.queries.batches import sampling_rate
+from jaxtrunc.privacy.queries.clipping import Truncation
+from jaxtrunc.privacy.queries.moments import MomentPlan
+from jaxtrunc.privacy.rows.base import Rows
 
 
 @pytree

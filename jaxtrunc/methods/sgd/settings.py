@@ -11,7 +11,7 @@ import optax
 from jaxtrunc._core import checks
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.methods.sgd import tuning
-from jaxtrunc.privacy import sampled_calibration
+from jaxtrunc.privacy.accounting import sampled_calibration
 
 _PLAIN_SGD = optax.sgd(tuning.LEARNING_RATE)
 

@@ -6,8 +6,9 @@ import pytest
 from scipy import stats
 
 import jaxtrunc as jt
-from jaxtrunc.privacy import discovery, labels
-from jaxtrunc.privacy.grant import Grant
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input import labels
+from jaxtrunc.privacy.queries import discovery
 from tests.support import assert_near, exact_key, fit, fit_each, keys
 
 N, LEVELS, P = 6_000, ["north", "süd", "=east()"], np.array([0.6, 0.3, 0.1])

@@ -7,8 +7,8 @@ import pytest
 
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.methods.locating.search import Wanted, find_columns
-from jaxtrunc.privacy.account import open_account
-from jaxtrunc.privacy.rows import Rows
+from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.rows.base import Rows
 from tests.support import keys
 
 N = 3_000

@@ -9,10 +9,10 @@ from scipy import special, stats
 
 import jaxtrunc as jt
 from jaxtrunc.methods.paper.sampling import sampling_for
-from jaxtrunc.privacy.batches import batch_sums
-from jaxtrunc.privacy.grant import Grant
-from jaxtrunc.privacy.rows import Rows
-from jaxtrunc.privacy.sampled_budget import steps_alone
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.queries.batches import batch_sums
+from jaxtrunc.privacy.queries.sampled_budget import steps_alone
+from jaxtrunc.privacy.rows.base import Rows
 from tests.support import assert_near, fit, fit_each
 
 

@@ -1,0 +1,1 @@
+"""Budgets: how one is opened, divided and charged, and what several cost together."""

@@ -1,0 +1,127 @@
+"""A budget before it is opened, and every way in which one is divided."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._core import checks
+from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.privacy.accounting.account import Account, LaplaceAccount, open_account
+from jaxtrunc.privacy.accounting.calibration import (
+    EPSILON_RANGE,
+    MARGIN,
+    SMALLEST_DELTA,
+    is_valid_budget,
+)
+from jaxtrunc.privacy.accounting.cost import Budget
+from jaxtrunc.privacy.noise.exact_noise import MOST_VALUES, proof_covers
+from jaxtrunc.privacy.noise.randomness import draw_words, fork, gives_exact_noise, with_noise
+
+# Of delta, for hiding rare labels. It is small, so that a ledger's reserve pays for many fits.
+HIDDEN_PART = 1e-3
+
+
+class Grant(NamedTuple):
+    """The caller's key, and what may be spent with it. Use it once, as its key must be."""
+
+    key: Array
+    epsilon: Any
+    delta: Any
+    portion: Any = None  # Of its `mu^2`, or for Laplace noise of its `epsilon`. By default, all.
+    hidden: Any = 0.0  # The part of `delta` that went to hiding rare labels.
+
+    @property
+    def _own(self) -> Any:
+        return 1.0 if self.portion is None else self.portion
+
+    def open(self, hides_bins: bool = False) -> Account:
+        """An account for Gaussian queries, which has all of it."""
+        # See `account.set_aside`.
+        epsilon, delta = self.epsilon + jnp.log1p(-self.hidden), self.delta - self.hidden
+        account = open_account(self.key, epsilon, delta, hides_bins)
+        return account._replace(
+            mu=account.mu * self._own**0.5, threshold_delta=account.threshold_delta + self.hidden
+        )
+
+    def open_for(self, norm: int) -> Account:
+        """An account for Gaussian queries if `norm` is 2, and for Laplace ones if it is 1."""
+        if norm == 2:
+            return self.open()
+        valid = is_valid_budget(self.epsilon, 0.5) & (self.delta >= 0) & (self.delta < 1)
+        epsilon = jnp.where(valid, self.epsilon, 0.5) * self._own * (1 - MARGIN)
+        key, zero = draw_words(self.key, 0)[1], jnp.zeros_like(epsilon)
+        return LaplaceAccount(key, epsilon, zero + valid, zero + self.hidden)
+
+    def sigma_for(self, norm: int, sensitivity: float) -> Array:
+        """The noise of a query that had all of it. This leaves the key unused."""
+        return self._replace(key=jax.random.key(0)).open_for(norm).sigma_for(sensitivity, 1.0)
+
+    def part(self, share: Any) -> tuple["Grant", "Grant"]:
+        """That `share` of it, and the rest. Both must be opened for the same kind of noise."""
+        own, other = fork(self.key)
+        return (
+            self._replace(key=own, portion=self._own * share),
+            self._replace(key=other, portion=self._own * (1 - share)),
+        )
+
+    def split(self, *shares: float) -> list["Grant"]:
+        """Grants with those parts of `epsilon` and `delta`, which add up by basic composition."""
+        if min(shares) < 0 or sum(shares) > 1:
+            raise ValueError("the shares of a grant must be parts of one")
+        keys = jax.random.split(self.key, len(shares))
+        # Parts of a delta that promises nothing would each look valid.
+        epsilon = jnp.where(self.delta < 1, self.epsilon, 0)
+        return [Grant(keys[i], s * epsilon, s * self.delta) for i, s in enumerate(shares)]
+
+    def with_noise(self, noise: Any) -> "Grant":
+        """The same grant, for the argument `noise`."""
+        return self._replace(key=with_noise(self.key, noise))
+
+    def void_unless(self, condition: Array) -> "Grant":
+        """The same grant, or one that buys nothing."""
+        return self._replace(epsilon=jnp.where(condition, self.epsilon, 0))
+
+    def cost(
+        self, shares: dict[str, Array], account: Account | None = None, values: int = 0
+    ) -> Budget:
+        """What a release records. With the `account` that was opened, it composes as a Gaussian.
+
+        A method whose limits allow more than half of `MOST_VALUES` noisy `values` gives its number.
+        """
+        is_laplace, unknown = account is not None and account.norm == 1, self.epsilon * jnp.nan
+        exact = is_laplace | proof_covers(self.epsilon, self.delta) & (values <= MOST_VALUES // 2)
+        exact = jnp.asarray(exact & gives_exact_noise(self.key))
+        if account is None:
+            return Budget(self.epsilon, self.delta, unknown, unknown, shares, exact)
+        delta, mu = self.delta, account.mu / self._own**0.5
+        if is_laplace:  # It needs no delta but for hiding labels.
+            delta, mu = jnp.where(account.remaining > 0, account.threshold_delta, delta), unknown
+        shares = {name: share * self._own for name, share in shares.items()}
+        if self.portion is not None:
+            shares["overhead"] = 1 - self.portion
+        return Budget(self.epsilon, delta, mu, account.threshold_delta, shares, exact)
+
+
+def checked_grant(key: Array, epsilon: Any, delta: Any, may_be_pure: bool = False) -> Grant:
+    """From the public arguments of those names. Raises if one is wrong, and names it."""
+    checks.one_key(key)
+    return Grant(key, *checked_budget(epsilon, delta, may_be_pure))
+
+
+def checked_budget(epsilon: Any, delta: Any, may_be_pure: bool) -> tuple[Any, Any]:
+    """The arguments of those names. Only if it `may_be_pure` can `delta` be zero."""
+    epsilon = checks.positive_array("epsilon", epsilon)
+    delta = checks.real_array("delta", delta, ranks=(0,))
+    is_pure = not is_traced(delta) and delta == 0
+    if is_pure and not may_be_pure:
+        raise ValueError(
+            "delta must be positive, not 0: only Summary and Categorical with levels take that"
+        )
+    delta = delta if is_pure else checks.positive_array("delta", delta)
+    if not is_traced(epsilon) and not is_valid_budget(epsilon, 0.5):
+        raise ValueError("epsilon must be between {:g} and {:g}".format(*EPSILON_RANGE))
+    if not is_traced(delta) and not is_pure and not is_valid_budget(1, delta):
+        raise ValueError(f"delta must be below 1, and at least {SMALLEST_DELTA:g}")
+    return epsilon, delta

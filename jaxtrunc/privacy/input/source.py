@@ -1,0 +1,113 @@
+"""Rows that stay on the host, and are read in chunks. Their number is public, as always."""
+
+import contextlib
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxtrunc.privacy.input import table
+
+# The sample that is kept in memory, for locating and the early steps.
+_SAMPLE_ROWS, _SAMPLE_ENTRIES, _FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
+_SLICE_ENTRIES = 2**20
+
+
+def is_source(x: Any) -> bool:
+    """Whether `x` is to be read in chunks."""
+    if isinstance(x, Iterator):
+        raise TypeError("x can be read only once: pass a function that returns the chunks afresh")
+    return callable(x) or (isinstance(x, np.memmap) and x.ndim > 0)
+
+
+class Source:
+    """A function that returns chunks of rows, or a memory-mapped array, that can be read again."""
+
+    def __init__(self, x: Callable[[], Iterable[Any]] | np.memmap, pairs: bool = False) -> None:
+        """With `pairs`, a chunk may be `(features, response)`."""
+        self._pairs = pairs
+        self._open = x if callable(x) else lambda: _slices(x)
+        self._first_pass = self._chunks()
+        first = next(self._first_pass, None)
+        if first is None:
+            raise ValueError("x must give at least one chunk")
+        self.column_names, self.first = table.column_names(first), self._as_matrix(first)
+        self.dtype = np.float64 if table.needs_double(self.first) else np.float32
+        self.count = 0
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """Make the first pass: count the rows, and keep all of them, or else a shuffled sample.
+
+        Each row draws a priority, and the lowest are kept, so no value has a say in the choice.
+        """
+        columns = self.first.shape[1]
+        size = max(min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // columns), _FEWEST_SAMPLE_ROWS)
+        rows: list[np.ndarray] = []
+        priorities: list[np.ndarray] = []
+        held, cutoff = 0, np.inf
+
+        def thin_out() -> None:
+            lowest = np.argpartition(np.concatenate(priorities), size)[:size]
+            rows[:], priorities[:] = ([np.concatenate(each)[lowest]] for each in (rows, priorities))
+
+        for chunk in self._checked(itertools.chain([self.first], self._first_pass)):
+            self.count += len(chunk)
+            if self.count > table.MOST_ROWS:
+                raise ValueError(f"x may have at most {table.MOST_ROWS:,} rows")
+            drawn = rng.random(len(chunk))
+            rows.append(chunk[drawn < cutoff])
+            priorities.append(drawn[drawn < cutoff])
+            held += len(rows[-1])
+            if held > 1.5 * size:
+                thin_out()
+                held, cutoff = size, priorities[0].max()
+        if held == self.count <= size:
+            return np.concatenate(rows)
+        return np.concatenate(rows)[np.argsort(np.concatenate(priorities))[:size]]
+
+    def even_chunks(self, size: int) -> Iterator[np.ndarray]:
+        """Another pass, in chunks of `size` rows. The last is padded, and checks the length."""
+        buffer, filled, seen = np.zeros((size, self.first.shape[1]), self.dtype), 0, 0
+        for chunk in self._checked(self._chunks()):
+            seen += len(chunk)
+            if seen > self.count:
+                break
+            while len(chunk):
+                if filled == size:
+                    yield buffer
+                    buffer, filled = np.zeros_like(buffer), 0
+                part, chunk = chunk[: size - filled], chunk[size - filled :]
+                buffer[filled : filled + len(part)] = part
+                filled += len(part)
+        if seen != self.count:
+            raise ValueError(f"x changed its length between passes: it had {self.count:,} rows")
+        yield buffer
+
+    def _chunks(self) -> Iterator[Any]:
+        with _naming_the_source():
+            yield from self._open()
+
+    def _as_matrix(self, chunk: Any) -> np.ndarray:
+        rows = np.asarray(table.as_table(table.joined(chunk) if self._pairs else chunk))
+        return rows[:, None] if rows.ndim == 1 else rows
+
+    def _checked(self, chunks: Iterable[Any]) -> Iterator[np.ndarray]:
+        for chunk in map(self._as_matrix, chunks):
+            if chunk.shape[1] != self.first.shape[1]:
+                raise ValueError(f"x must have {self.first.shape[1]} column(s) in every chunk")
+            yield table.in_precision(chunk, self.dtype)
+
+
+@contextlib.contextmanager
+def _naming_the_source() -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:
+        error.add_note("This came from reading the chunks of x. Nothing was released.")
+        raise
+
+
+def _slices(x: np.ndarray) -> Iterator[np.ndarray]:
+    step = max(_SLICE_ENTRIES // max(x[:1].size, 1), 1)
+    return (x[start : start + step] for start in range(0, max(len(x), 1), step))

@@ -1,0 +1,116 @@
+"""A histogram of every column at once, on bins that are fixed before the rows are read."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxtrunc._core.tracing import computed_once
+from jaxtrunc._core.whitening import Whitening
+from jaxtrunc.privacy.accounting.account import Account, Request, add_noise
+from jaxtrunc.privacy.queries.statistics import VOTE, votes
+from jaxtrunc.privacy.rows.base import Rows, Subset
+
+SIDE = 31  # Bins are numbered from `-SIDE` to `SIDE`, and the outermost hold all beyond them.
+_BINS = 2 * SIDE + 1
+# An unusable row gives this to the total of such rows, and the second to the cells at fault.
+_TO_TOTAL, _TO_CELLS = 0.8, 0.6
+
+
+class Bins(NamedTuple):
+    """For each column, how the offset `t = z - center` of a cell is counted.
+
+    With `octaves` zero, its bin is the nearest whole number to `t / unit`. Otherwise bins have the
+    sign of `t`, and each is one or two octaves wide, with `|t| = unit` in the middle of bin
+    `(SIDE + 1) / 2`. A cell with `|t| <= quiet` is not counted, so infinity leaves a column out.
+    """
+
+    center: Array
+    unit: Array
+    octaves: Array
+    quiet: Array
+    crowd: Array  # One number. A row with more counted cells than this counts for less in each.
+
+
+class CellCounts(NamedTuple):
+    """Noisy numbers of rows."""
+
+    bins: Array  # Of shape (columns, bins).
+    ties: Array  # For each column, with `t` zero. They are in no bin.
+    sigma: Array  # Of the noise in those two.
+    unusable: Array  # With any cell that is not finite.
+    faults: Array  # For each column, with that cell not finite. Several in a row count for less.
+    row_sigma: Array  # Of the noise in `unusable`, and about that in `faults`.
+
+
+def cell_counts(
+    account: Account,
+    rows: Rows,
+    subset: Subset | None,
+    whitening: Whitening,
+    bins: Bins,
+    share: Array,
+) -> tuple[CellCounts, Account]:
+    """Count the cells of the usable rows, and the rows that are not usable.
+
+    Sensitivity `sqrt(2)`, however many the columns. A usable row with `m` counted cells votes at
+    most `1 / sqrt(m)` in one place of each one's column. An unusable one with `m` cells at fault
+    votes `a` in one place and `b / sqrt(m)` in `m`, with `a^2 + b^2 = 1`. So a row adds a vector of
+    norm at most one with no negative entry, and two of those are at most `sqrt(2)` apart.
+
+    The bins do not depend on the rows, so none needs hiding, and this costs no delta.
+    """
+    d, slots = rows.width, _BINS + 2
+
+    def block_sums(block: Array, present: Array) -> list[Array]:
+        # Kept in integers, so that a cell's place and its row's weight cannot disagree.
+        places = computed_once(lambda block: _places(whitening.whiten(block), bins), block)
+        at_fault = places == _BINS + 1
+        unusable = jnp.any(at_fault, axis=-1, keepdims=True)
+        counted = (present[..., None] > 0) & jnp.where(unusable, at_fault, places >= 0)
+        cells = jnp.sum(counted, axis=-1, keepdims=True).astype(block.dtype)
+        weight = jnp.where(
+            unusable, _TO_CELLS * lax.rsqrt(cells), lax.rsqrt(jnp.fmax(cells, bins.crowd))
+        )
+        cast = jnp.where(counted, _whole_votes(weight * present[..., None]), 0)
+        index = jnp.maximum(places, 0) + slots * jnp.arange(d, dtype=jnp.int32)
+        sums = jnp.zeros(d * slots, jnp.int32).at[index].add(cast, mode="promise_in_bounds")
+        lost = votes(present * np.float32(int(_TO_TOTAL * VOTE) / VOTE))
+        total = jnp.sum(jnp.where(unusable[..., 0], lost, 0), dtype=jnp.int32)
+        return [jnp.append(sums, total)[None].astype(block.dtype)]
+
+    (exact,) = rows._sum(block_sums, subset)
+    request = Request(exact, math.sqrt(2) * VOTE * rows.rounding_allowance, share)
+    ((noisy, sigma),), account = add_noise(account, [request])
+    table, vote = noisy[:-1].reshape(d, slots), _whole_votes(lax.rsqrt(bins.crowd))
+    return CellCounts(
+        bins=table[:, :_BINS] / vote,
+        ties=table[:, _BINS] / vote,
+        sigma=sigma / vote,
+        unusable=noisy[-1] / int(_TO_TOTAL * VOTE),
+        faults=table[:, -1] / (_TO_CELLS * VOTE),
+        row_sigma=sigma / (_TO_TOTAL * VOTE),
+    ), account
+
+
+def _places(z: Array, bins: Bins) -> Array:
+    """Each cell's place in its column: a bin, then a tie, then a fault. It is -1 if not counted."""
+    t = z - bins.center
+    size = jnp.abs(t)
+    # The exponent of a float is its logarithm rounded down, and costs only a shift.
+    info, by_ratio = jnp.finfo(z.dtype), bins.octaves > 0
+    scaled = size * (2 ** (bins.octaves / 2) / bins.unit)
+    bits = lax.bitcast_convert_type(scaled, jnp.dtype(f"int{info.bits}"))
+    exponent = ((bits >> info.nmant) - (info.maxexp - 1)).astype(jnp.int32)
+    of_ratio = jnp.clip((exponent >> (bins.octaves > 1)) + (SIDE + 1) // 2, 1, SIDE)
+    number = jnp.where(by_ratio, of_ratio, jnp.fmin(scaled + 0.5, SIDE).astype(jnp.int32))
+    place = jnp.clip(SIDE + jnp.where(t < 0, -number, number), 0, _BINS - 1)
+    place = jnp.where(size <= bins.quiet, -1, jnp.where(t == 0, _BINS, place))
+    return jnp.where(jnp.isfinite(z), place, _BINS + 1)
+
+
+def _whole_votes(weight: Array) -> Array:
+    """Rounded down, with room for the rounding of `weight` itself."""
+    return jnp.floor(jnp.fmin(weight, 1) * (VOTE - 0.01)).astype(jnp.int32)

@@ -1,0 +1,83 @@
+"""Finding the labels that are common, when no list of them is public."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxtrunc._core.tracing import is_traced, is_transforming
+from jaxtrunc.privacy.accounting.account import Request, add_noise
+from jaxtrunc.privacy.accounting.cost import largest_mu
+from jaxtrunc.privacy.accounting.grant import HIDDEN_PART, Grant
+from jaxtrunc.privacy.input.labels import Labels
+from jaxtrunc.privacy.noise.marks import SHOWN_BINS, mark
+from jaxtrunc.privacy.noise.summation import exactly
+from jaxtrunc.privacy.rows.compiling import compiled
+from jaxtrunc.privacy.rows.size_classes import size_class
+
+# It aims to show labels that have this part of the rows, and spends at least the second figure.
+_AIMED_PART, _LEAST_SHARE = 0.005, 0.02
+
+
+def common_labels(
+    grant: Grant, columns: Sequence[Labels], norm: int, most_share: float
+) -> tuple[list[list[str]], Grant]:
+    """Each column's labels whose noisy count passes a threshold, commonest first, and what is left.
+
+    Every row has a slot, so the number of labels sets no shape. All slots get the same noise, and
+    only the shown labels leave, so nothing depends on which slot held a label.
+
+    For `k` columns the sensitivity is `(2 k)^(1/p)`, on the labels that both neighbours have. Any
+    other has a count of one, and with probability `1 - t` none of those `k` is shown. Gaussian
+    noise at `(e, d)` is then `(e - log(1 - t), d + t)`-DP, which `Grant.open` allows for. Laplace
+    noise at `e` is `(e, t)`-DP: where only the other table has such a label, the factor
+    `1 / (1 - t)` stands in for a count that did not move, whose cost `e / 2 k` is larger.
+    """
+    if is_transforming() or is_traced(grant):
+        raise TypeError("labels must be listed under jit or vmap, where they cannot be found")
+    if grant.delta == 0:
+        raise ValueError("delta must be positive to find labels: list them, to use delta=0")
+    epsilon, delta, k, rows = (
+        float(grant.epsilon),
+        float(grant.delta),
+        len(columns),
+        len(columns[0].codes),
+    )
+    if norm == 2:
+        hidden = hiding(grant).hidden
+        sigmas, whole = -special.ndtri(hidden / k), (2 * k) ** 0.5 / largest_mu(epsilon, delta)
+    else:
+        hidden = min(delta, _LEAST_SHARE * epsilon / (4 * k), 0.1)
+        sigmas, whole = np.log(k / (2 * hidden)) / 2**0.5, 2**1.5 * k / epsilon
+    share = (sigmas * whole / (_AIMED_PART * max(rows, 1))) ** norm
+    own, rest = grant._replace(hidden=np.float64(hidden)).part(
+        np.clip(share, _LEAST_SHARE, most_share)
+    )
+    slots = size_class(rows, 1)
+    counts = [np.bincount(each.codes[each.codes >= 0], minlength=slots) for each in columns]
+    noisy = np.asarray(shown_counts(own, np.array(counts, float), 1.0001 * sigmas, norm=norm))
+    shown = [
+        sorted((-own[i], each.texts[i]) for i in np.flatnonzero(own))
+        for own, each in zip(noisy, columns, strict=True)
+    ]
+    return [[text for _, text in each] for each in shown], rest
+
+
+def hiding(grant: Grant) -> Grant:
+    """The same grant, for Gaussian noise, with a part of its delta set aside for thresholds."""
+    if is_traced(grant[1:]):
+        raise TypeError("epsilon and delta must not be traced where labels may have to be found")
+    return grant._replace(hidden=HIDDEN_PART * np.minimum(grant.delta, grant.epsilon))
+
+
+@compiled
+def shown_counts(grant: Grant, counts: Array, sigmas: Array, *, norm: int) -> Array:
+    """The noisy counts that are that many `sigmas` above one, and zeros. Their order is secret."""
+    account = grant.open_for(norm)
+    moved = 2 * len(counts)
+    request = Request(exactly(counts), moved ** (1 / norm), account.remaining, norm, moved)
+    ((noisy, sigma),), _ = add_noise(account, [request])
+    # The small constant keeps rounding from lifting a count of one when sigma is tiny.
+    return mark(SHOWN_BINS, jnp.where((counts > 0) & (noisy > 1.001 + sigmas * sigma), noisy, 0))

@@ -1,0 +1,40 @@
+"""Tables made from a table, such that neighbours stay neighbours. They are as secret as it is."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._core import checks
+from jaxtrunc.privacy.noise.randomness import shuffled
+from jaxtrunc.privacy.rows.compiling import compiled
+
+
+def exactly_n(key: Array, table: Array, survives: Array, n: int, dummy: Array) -> Array:
+    """`n` of the rows that survive, in random order, made up with copies of `dummy`.
+
+    Whether a row `survives` must depend on that row alone. Take the same first shuffle for two
+    neighbours. If the replaced row survives in both or in neither, the first `n` survivors differ
+    in that row at most. If it survives in one, it pushes out the last survivor or one dummy. So the
+    results differ in one row, up to their order, and the second shuffle makes every order as likely
+    as any other (arXiv 2505.12541, Lemma 2.1).
+    """
+    first, second = jax.random.split(key)
+    order = shuffled(first, len(table))
+    table, survives = table[order], survives[order]
+    place = jnp.where(survives, jnp.cumsum(survives) - 1, n)
+    kept = jnp.broadcast_to(dummy, (n, *table.shape[1:])).at[place].set(table, mode="drop")
+    return kept[shuffled(second, n)]
+
+
+@compiled
+def surviving_rows(key: Array, x: Array, survival: Callable, dummy: Array, *, n: int) -> Array:
+    """`exactly_n` of the finite rows that the user's predicate `survival` accepts."""
+
+    def survives(row: Array) -> Array:
+        inside = checks.result_of("survival", survival, (), row).astype(bool)
+        return inside & jnp.all(jnp.isfinite(row))
+
+    x = x[:, None] if x.ndim == 1 else x
+    return exactly_n(key, x, jax.vmap(survives)(x), n, dummy)

@@ -1,0 +1,82 @@
+"""The exact sums behind the queries. Each holds its own sensitivity, and the argument for it."""
+
+import math
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrunc.privacy.queries.blocks import Whitened
+from jaxtrunc.privacy.queries.clipping import Truncation, clip_weight
+from jaxtrunc.privacy.rows.base import Rows
+
+# A whole row's vote. Votes are whole numbers, and those of a chunk add up exactly, in float32 too.
+VOTE = 1024
+
+
+def votes(part: Array) -> Array:
+    """For rows that are present or not, or that have this `part` of their person's weight."""
+    return jnp.floor(part * np.float32(VOTE)).astype(jnp.int32)
+
+
+class NormCounts:
+    """The number of unusable rows, and then of those whose norm is in each bin that `edges` bound.
+
+    Sensitivity `sqrt(2)`. A row adds one to a single bin, so replacing it lowers one count by one
+    and raises another. The counts are whole votes, added exactly.
+    """
+
+    sensitivity = math.sqrt(2)
+
+    def __init__(self, edges: np.ndarray) -> None:
+        self.edges = edges
+
+    def of(self, squared: Array, present: Array) -> Array:
+        """For a chunk whose rows have these `squared` norms."""
+        # Compared one by one, the edges fuse into a single vectorised loop.
+        passed = sum((squared > float(edge) ** 2).astype(jnp.int32) for edge in self.edges)
+        bins = jnp.where(jnp.isfinite(squared), 1 + passed, 0)
+        counts = (
+            jnp.zeros(len(self.edges) + 2, jnp.int32)
+            .at[bins]
+            .add(votes(present), mode="promise_in_bounds")
+        )
+        return counts[None].astype(squared.dtype) / VOTE
+
+
+class ClippedMoment(NamedTuple):
+    """The weighted moment of that `order`, and the total weight.
+
+    Each row is scaled to `y = w z`, with `|y| <= r` by the choice of `w` in `[0, 1]`. The norm is
+    taken after whitening, and where it is not finite both `y` and `w` are set to zero.
+
+    - Order 1, the sum of `y`: sensitivity `2 r`, by the triangle inequality.
+    - Order 2, the sum of `y y^T`: sensitivity `sqrt(2) r^2` in Frobenius norm, because
+      `|y y^T - v v^T|^2 = |y|^4 + |v|^4 - 2 (y . v)^2`. Every entry gets its own noise, and the
+      result is then made symmetric.
+    - The sum of the weights, `w` or `w^2`: sensitivity 1.
+
+    Each is multiplied by `summation.rounding_allowance`.
+    """
+
+    order: int
+    radius: Array
+
+    def of(self, z: Whitened, present: Array, truncation: Truncation) -> list[Array]:
+        """Both sums, for each block."""
+        squared = jnp.where(present > 0, z.squared, jnp.inf)
+        weight = clip_weight(squared, self.radius, truncation)
+        if present.dtype != bool:
+            weight *= present if self.order == 1 else jnp.sqrt(present)
+        moment = z.moments(weight, jnp.isfinite(squared), self.order)
+        return [moment, jnp.sum(weight**self.order, axis=1)]
+
+    def sensitivities(self, rows: Rows) -> tuple[Array, float]:
+        """Of both sums over `rows`."""
+        # In a random batch a row may also be absent, and its accountant needs twice the row's norm.
+        second, of_weight = (2.0, 2.0) if rows.is_batch else (math.sqrt(2), 1)
+        if rows.is_group:  # See `groups`. The sums already have what it asks for.
+            of_weight = math.sqrt(2)
+        of_sum = 2 * self.radius if self.order == 1 else second * self.radius**2
+        return of_sum * rows.rounding_allowance, of_weight * rows.rounding_allowance

@@ -1,0 +1,234 @@
+"""The sensitive table, and the two ways in which queries go through it."""
+
+import copy
+from collections.abc import Callable
+from typing import Any, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.tracing import computed_once
+from jaxtrunc.privacy.accounting.account import Account, Noisy, random_words
+from jaxtrunc.privacy.noise import summation
+from jaxtrunc.privacy.noise.summation import BLOCK_ROWS, Sum
+from jaxtrunc.privacy.rows.size_classes import size_class
+
+# A chunk of blocks is large enough to share among cores and small enough to stay in cache.
+_CHUNK_ENTRIES = 2**19
+_CHUNK_BLOCKS = 32
+
+BlockSums = Callable[[Array, Array], list[Array]]
+Features = Callable[[Array], Array] | None  # Of a table, computed from each row by itself.
+Chunk = tuple[Array, Array]  # Rows, and which of them are present and not padding or repeats.
+
+
+class Subset(NamedTuple):
+    """Rows chosen by the key and the table's length alone, none of them twice.
+
+    The table is cut into equal runs of consecutive rows, and each layer takes one more row from
+    every run, starting at a random place. Sorted and periodic files are thus sampled fairly.
+    """
+
+    starts: Array
+    layers: Array  # Zero stands for the whole table.
+
+
+class Rows:
+    """A table that only the queries in this package may open. Its shape and dtype are public."""
+
+    are_people = False  # If so, each has several rows, and they share the weight of one.
+    most_rows = 1  # Of one person.
+    _filled: Array | None = None
+    _members: Array | None = None
+    _noisy_count: Noisy | None = None
+
+    def __init__(self, table: Array, is_batch: bool = False, filled: Array | None = None) -> None:
+        """Hold `table`, padded past `filled`. If it `is_batch`, a row is in it by chance."""
+        self._table = table[:, None] if table.ndim == 1 else table
+        self.length, self.columns = self._table.shape
+        self.dtype, self.is_batch, self._filled = table.dtype, is_batch, filled
+        self._lay_out(None)
+
+    @property
+    def count(self) -> Any:
+        """The number of rows, which is noisy for a group. An empty table is like any small one."""
+        if self._noisy_count is not None:
+            return jnp.maximum(self._noisy_count.value, 2)
+        if self._filled is not None:
+            return jnp.maximum(self._filled, 2).astype(self.dtype)
+        return max(self.length, 2)
+
+    @property
+    def count_sigma(self) -> Array | float:
+        """The noise in `count`."""
+        return 0.0 if self._noisy_count is None else self._noisy_count.sigma
+
+    @property
+    def is_group(self) -> bool:
+        """Whether a replaced row may leave these rows, or join them."""
+        return self._members is not None
+
+    def _group(self, members: Array, noisy_count: Noisy) -> Self:
+        view = copy.copy(self)
+        view._members, view._noisy_count = members, noisy_count
+        return view
+
+    def showing(self, features: Features) -> Self:
+        """The same table, of which queries see the `features`, in chunks that suit their width."""
+        view = copy.copy(self)
+        view._lay_out(features)
+        return view
+
+    def _lay_out(self, features: Features) -> None:
+        self._features = features
+        self.width = self._width_of(self._features)
+        most_blocks = min(_CHUNK_BLOCKS, _power_of_two(_CHUNK_ENTRIES, BLOCK_ROWS * self.width))
+        # Chunks follow the size class, so that padding does not change a table's subsets.
+        room = size_class(self.length, self.columns)
+        self._chunks = _ceil_div(room, most_blocks * BLOCK_ROWS)
+        room = max(self.length, 2) if self._chunks == 1 else room
+        self._blocks = _power_of_two(room, self._chunks * BLOCK_ROWS)
+        self._chunk_rows = self._blocks * _ceil_div(room, self._chunks * self._blocks)
+        self._slots = jnp.arange(self._chunk_rows, dtype=jnp.int32)
+        self.is_small = self._chunks == 1
+        self.rounding_allowance = summation.rounding_allowance(
+            self.width, self._chunk_rows, self._chunks, self.dtype
+        )
+
+    def _width_of(self, features: Features) -> int:
+        row = jax.ShapeDtypeStruct((1, self.columns), self.dtype)
+        return self.columns if features is None else jax.eval_shape(features, row).shape[1]
+
+    def viewed(self, features: Features) -> Self:
+        """The same table, in the same chunks and subsets, showing other `features`."""
+        view = copy.copy(self)
+        view._features, view.width = features, self._width_of(features)
+        view.rounding_allowance += max(view.width - self.width, 0) * float(
+            jnp.finfo(self.dtype).eps
+        )
+        return view
+
+    def averaged(self, features: Callable[[Array], Array], then: Features = None) -> Self:
+        """As `viewed`, but each person shows the mean of their rows' features, `then` changed."""
+        return self.viewed(features if then is None else lambda table: then(features(table)))
+
+    def of_means(self) -> "Rows":
+        """A table with one row for each person: the mean of their finite cells in each column."""
+        return self
+
+    def draw_subset(self, account: Account) -> tuple[Subset | None, Account]:
+        """A random subset to pass to `resize`, or `None` if the table is too small to need one."""
+        if self._chunks < 4:
+            return None, account
+        starts, account = random_words(account, self._chunk_rows)
+        return Subset(starts, jnp.zeros((), jnp.int32)), account
+
+    def resize(self, subset: Subset | None, wanted: Array) -> Subset | None:
+        """`subset` with at least `wanted` rows; the whole table if that would save little."""
+        if subset is None:
+            return None
+        layers = jnp.maximum(jnp.ceil(wanted * (self._chunks / self.count)), 1)
+        layers = jnp.where(layers <= self._chunks / 3, layers, 0)
+        return subset._replace(layers=layers.astype(jnp.int32))
+
+    def count_in(self, subset: Subset | None) -> Array:
+        """How many rows `subset` has, give or take the last, shorter run."""
+        count = jnp.asarray(self.count, self.dtype)
+        if subset is None:
+            return count
+        return jnp.where(subset.layers > 0, count / self._chunks * subset.layers, count)
+
+    def _sum(self, block_sums: BlockSums, subset: Subset | None) -> list[Sum]:
+        """Add up `block_sums(rows, present)` over the table or a subset, each row once.
+
+        `rows` has shape `(blocks, rows in a block, width)`. Each result has one entry for each
+        block along its first axis. For people, `present` is each row's part of its person.
+        """
+        if self._chunks == 1:
+            return self._sums_of(block_sums, self._padded())
+        whole = _ceil_div(self.length if self._filled is None else self._filled, self._chunk_rows)
+        if subset is None:
+            return self._add_up(block_sums, self._consecutive, whole)
+
+        def chunk(index: Array) -> Chunk:
+            return lax.cond(
+                subset.layers > 0, lambda i: self._scattered(subset, i), self._consecutive, index
+            )
+
+        turns = jnp.where(subset.layers > 0, jnp.minimum(subset.layers, self._chunks), whole)
+        return self._add_up(block_sums, chunk, turns)
+
+    def _add_up(
+        self, block_sums: BlockSums, chunk: Callable[[Array], Chunk], turns: Array | int
+    ) -> list[Sum]:
+        @jax.jit  # So that asking for its shapes does not trace it again.
+        def sums_of(index: Array) -> list[Sum]:
+            return self._sums_of(block_sums, chunk(index))
+
+        return lax.fori_loop(
+            jnp.int32(0),
+            turns,
+            lambda index, sums: list(map(summation.add, sums, sums_of(index))),
+            jax.tree.map(jnp.zeros_like, sums_of.eval_shape(jnp.int32(0))),
+        )
+
+    def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
+        return summation.of_blocks(block_sums(*self._in_blocks(*chunk)))
+
+    def _only_chunk(self) -> Chunk:
+        """All of a table that `is_small`, in blocks."""
+        return self._in_blocks(*self._padded())
+
+    def _padded(self) -> Chunk:
+        rows = jnp.pad(self._table, ((0, self._chunk_rows - self.length), (0, 0)))
+        return rows, self._present(self._slots)
+
+    def _consecutive(self, index: Array) -> Chunk:
+        first = index * self._chunk_rows
+        start = jnp.minimum(first, self.length - self._chunk_rows)  # The last one overlaps.
+        rows = lax.dynamic_slice_in_dim(self._table, start, self._chunk_rows)
+        return rows, (start + self._slots >= first) & self._present(start + self._slots)
+
+    def _present(self, index: Array) -> Array:
+        present = index < (self.length if self._filled is None else self._filled)
+        if self._members is None or not self.length:
+            return present
+        return present & jnp.take(self._members, index, mode="clip")
+
+    def _scattered(self, subset: Subset, layer: Array) -> Chunk:
+        first_offsets = (subset.starts % self._chunks).astype(jnp.int32)
+        return self._take(self._slots * self._chunks + (first_offsets + layer) % self._chunks)
+
+    def _in_blocks(self, rows: Array, present: Array) -> Chunk:
+        shape = (self._blocks, self._chunk_rows // self._blocks)
+        return self._shown(rows).reshape(*shape, -1), present.reshape(shape)
+
+    def _shown(self, rows: Array) -> Array:
+        # Computed once, so that a row's weight and its contribution see the same bits.
+        return rows if self._features is None else computed_once(self._features, rows)
+
+    def _shuffled_sample(self, account: Account, size: int) -> tuple[Array, Array, Account]:
+        """At most `size` distinct rows in random order, and which of them are present."""
+        run = _ceil_div(self.count, size)
+        words, account = random_words(account, 2 * _ceil_div(self.count, run))
+        starts, order = words.reshape(2, -1)
+        # A run's number rides in the low bits of its rank: one array sorts faster than two.
+        low_bits = _power_of_two(order.size, 1) - 1
+        ranks = (order >> 1).astype(jnp.int32) & ~low_bits | jnp.arange(order.size, dtype=jnp.int32)
+        runs = lax.sort(ranks, is_stable=False) & low_bits
+        rows, present = self._take(runs * run + (starts % run).astype(jnp.int32))
+        return self._shown(rows), present, account
+
+    def _take(self, index: Array) -> Chunk:
+        table = self._table if self.length else jnp.zeros((1, self._table.shape[1]), self.dtype)
+        return jnp.take(table, index, axis=0, mode="clip"), self._present(index)
+
+
+def _power_of_two(a: int, b: int) -> int:
+    """The least one that is at least `a / b`."""
+    return 1 << (_ceil_div(a, b) - 1).bit_length()
+
+
+def _ceil_div(a: Any, b: int) -> Any:
+    return -(-a // b)

@@ -1,0 +1,67 @@
+"""A table whose rows are spread over devices, as each device sees it inside `shard_map`.
+
+Sums are taken where the rows are, and only the small results travel. Every device then adds the
+same noise to the same total, so there is one answer. Rows travel only for the early steps' subset.
+"""
+
+import functools
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc.privacy.noise import summation
+from jaxtrunc.privacy.noise.summation import Sum
+from jaxtrunc.privacy.rows.base import BlockSums, Chunk, Features, Rows, Subset
+
+
+class ShardedRows(Rows):
+    """It chooses the same subsets as the whole table would on one device."""
+
+    def __init__(self, shard: Array, axes: tuple[str, ...]) -> None:
+        self._local, self._axes = Rows(shard), axes
+        self.length, self.columns = len(shard) * lax.axis_size(axes), self._local.columns
+        self.dtype, self.is_batch = shard.dtype, False
+        self._lay_out(None)
+
+    def _lay_out(self, features: Features) -> None:
+        super()._lay_out(features)
+        self._local, self.is_small, axes = self._local.showing(features), False, self._axes
+        # A shard's own sums differ in one block, and then come as many more calls of `add`.
+        local = self._local
+        calls = local._chunks * lax.axis_size(axes) + lax.axis_size(axes)
+        of_shards = summation.rounding_allowance(self.width, local._chunk_rows, calls, self.dtype)
+        self.rounding_allowance = max(self.rounding_allowance, of_shards)
+
+    def viewed(self, features: Features) -> Self:
+        view = super().viewed(features)
+        view._local = self._local.viewed(features)
+        return view
+
+    def _sum(self, block_sums: BlockSums, subset: Subset | None) -> list[Sum]:
+        def of_all_shards() -> list[Sum]:
+            gathered = lax.all_gather(self._local._sum(block_sums, None), self._axes)
+            # In one fixed order, and with their low parts, which `psum` would lose.
+            nothing = jax.tree.map(lambda parts: jnp.zeros_like(parts[0]), gathered)
+            sums, _ = lax.scan(lambda a, b: ([*map(summation.add, a, b)], None), nothing, gathered)
+            return sums
+
+        if subset is None:
+            return of_all_shards()
+        layer, layers = functools.partial(self._scattered, subset), subset.layers
+        turns = jnp.minimum(layers, self._chunks)
+        return lax.cond(layers > 0, lambda: self._add_up(block_sums, layer, turns), of_all_shards)
+
+    def _take(self, index: Array) -> Chunk:
+        place = index - lax.axis_index(self._axes) * self._local.length
+        rows, here = self._local._take(place)
+        # One device has each row, and the others add exact zeros.
+        mine = jnp.where((here & (place >= 0))[:, None], rows, 0)
+        return lax.psum(mine, self._axes), index < self.length
+
+
+def key_of_first_device(key: Array, axes: tuple[str, ...]) -> Array:
+    """The same key everywhere, also where each process has brought its own."""
+    words = lax.all_gather(jax.random.key_data(key), axes)[0]
+    return jax.random.wrap_key_data(words, impl=jax.random.key_impl(key))
