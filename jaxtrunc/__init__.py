@@ -6,6 +6,7 @@ The names listed here and in `stages` are the public interface. Other submodules
 import importlib
 from typing import TYPE_CHECKING, Any
 
+from jaxtrunc._core import sources as _sources  # noqa: F401 (It notes which code this is.)
 from jaxtrunc.families import catalogue as _catalogue
 
 if TYPE_CHECKING:

@@ -8,6 +8,7 @@ import contextlib
 import contextvars
 import functools
 import hashlib
+import importlib
 import os
 import pickle
 import platform
@@ -19,13 +20,14 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jaxlib
 import numpy as np
 
+from jaxtrunc._core import sources
 from jaxtrunc._core.files import replacing
 
 SWITCH, MOST_BYTES = "JAXTRUNC_CACHE", 2**28
 _SUFFIX = ".program"
+_LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
 _PLAIN = (type(None), bool, int, float, str)
 _suspended = contextvars.ContextVar("suspended", default=False)
 
@@ -46,38 +48,53 @@ def suspended(condition: bool) -> Iterator[None]:
 
 
 def name_for(function: Callable, static: Any, arguments: Any) -> str | None:
-    """Of the program's file, or `None` if it holds a user's code, which could change unseen."""
-    leaves, structure = jax.tree.flatten(arguments)
-    if any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array)):
-        return None
+    """Of the program's file, or `None` if anything that it depends on cannot be told.
+
+    A user's code is such a thing, since it could change unseen.
+    """
     try:
-        text = _described((function, static, structure))
-    except LookupError:
+        leaves, structure = jax.tree.flatten(arguments)
+        if any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array)):
+            return None
+        kinds = [(jax.typeof(leaf), jax.typeof(leaf).weak_type) for leaf in leaves]
+        text = repr((_described((function, static, structure)), kinds, _setting()))
+    except Exception:
         return None
-    kinds = [(jax.typeof(leaf), jax.typeof(leaf).weak_type) for leaf in leaves]
-    return hashlib.sha256(repr((text, kinds, _setting())).encode()).hexdigest() + _SUFFIX
+    return hashlib.sha256(text.encode()).hexdigest() + _SUFFIX
 
 
 def fetched(name: str, compile_it: Callable[[], Any]) -> Any:
     """The program of that `name`: from its file, or else compiled and kept."""
-    from jax.experimental import serialize_executable
-
     with contextlib.suppress(Exception):
-        path = _folder() / name
-        content = path.read_bytes()
-        if hashlib.sha256(name.encode() + content[32:]).digest() == content[:32]:
-            # JAX finds LAPACK only when it lowers a call to it, and a program would crash without.
-            jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
-            program = serialize_executable.deserialize_and_load(*pickle.loads(content[32:]))
-            path.touch()
-            return program
+        return _loaded(name)
     program = compile_it()
     with contextlib.suppress(Exception):
+        _keep(name, program)
+    return program
+
+
+def _loaded(name: str) -> Any:
+    from jax.experimental import serialize_executable
+
+    path = _folder() / name
+    content = path.read_bytes()
+    if hashlib.sha256(name.encode() + content[32:]).digest() != content[:32]:
+        raise ValueError("the program is damaged")
+    # JAX finds LAPACK only when it lowers a call to it, and a program would crash without.
+    jax.jit(jax.lax.linalg.cholesky).lower(np.eye(2, dtype=np.float32))
+    program = serialize_executable.deserialize_and_load(*pickle.loads(content[32:]))
+    path.touch()
+    return program
+
+
+def _keep(name: str, program: Any) -> None:
+    from jax.experimental import serialize_executable
+
+    if sources.are_unchanged():  # Tracing may have imported more of them.
         content = pickle.dumps(serialize_executable.serialize(program))
         with replacing(_folder() / name) as stream:
             stream.write(hashlib.sha256(name.encode() + content).digest() + content)
         _trim(_folder())
-    return program
 
 
 def _folder() -> Path:
@@ -121,8 +138,17 @@ def _setting() -> tuple:
 
 @functools.cache
 def _installation() -> tuple:
-    sources = sorted(Path(__file__).parents[1].rglob("*.py"))
-    code = hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()
-    # Code for one processor can crash another that shares the folder.
-    features = np._core._multiarray_umath.__cpu_features__  # type: ignore[attr-defined]
-    return code, jax.__version__, jaxlib.__version__, sys.version, platform.machine(), features
+    if (code := sources.digest()) is None:
+        raise LookupError
+    # Of the modules that are loaded, which may no longer be those on disk.
+    versions = [importlib.import_module(name).__version__ for name in _LIBRARIES]
+    return code, versions, sys.version, platform.machine(), _processor()
+
+
+def _processor() -> Any:
+    """Code for one can crash another that shares the folder."""
+    with contextlib.suppress(OSError):
+        lines = Path("/proc/cpuinfo").read_text().splitlines()
+        if features := {line for line in lines if line.startswith(("flags", "Features"))}:
+            return sorted(features)
+    return platform.node()

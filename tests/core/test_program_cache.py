@@ -1,7 +1,9 @@
 import json
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -93,3 +95,38 @@ def test_a_second_run_of_the_command_uses_the_first_ones_program(folder, rng, tm
         )
         assert json.loads(out)["params"]["mean"] == pytest.approx([40, 170], abs=1)
         assert len(list(folder.iterdir())) == 1
+
+
+_UPGRADED = """
+import pathlib, sys, numpy as np, jaxtrunc
+from jaxtrunc._core import compilation, probe
+if len(sys.argv) > 1:
+    path = pathlib.Path(probe.__file__)
+    path.write_text(path.read_text().replace("x + 1", "x + 22"))
+print(compilation.quick_jit(probe.answer, ())(np.float32(0)))
+"""
+
+
+def test_a_fix_that_is_installed_under_a_running_process_takes_effect(folder, tmp_path):
+    copy = shutil.copytree(Path(jt.__file__).parent, tmp_path / "site" / "jaxtrunc")
+    (copy / "_core" / "probe.py").write_text("def answer(x):\n    return x + 1\n")
+    runs = [[sys.executable, "-c", _UPGRADED, *more] for more in (["upgrade"], [])]
+    assert [float(subprocess.check_output(run, cwd=copy.parent)) for run in runs] == [1, 22]
+    assert len(list(folder.iterdir())) == 1
+
+
+@pytest.mark.parametrize(
+    ("owner", "name"),
+    [(np._core._multiarray_umath, "__cpu_features__"), (type(jax.config), "values")],
+    ids=["NumPy", "JAX"],
+)
+def test_no_attribute_of_another_library_can_make_it_raise(folder, monkeypatch, owner, name):
+    def gone(_):
+        raise AttributeError(name)
+
+    program_cache._installation.cache_clear()
+    if isinstance(owner, type):
+        monkeypatch.setattr(owner, name, property(gone), raising=False)
+    else:
+        monkeypatch.delattr(owner, name)
+    assert traces_in_a_new_process() == 1
