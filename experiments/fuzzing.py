@@ -81,13 +81,13 @@ def _all_but(row: int, path: Path, layout: dict[str, Any]) -> Any:
     try:
         with warnings.catch_warnings(action="error"):
             wanted = reading.Wanted("1,3", labels=["2"])
-            table = reading.open_table(str(path), reading.Layout(**layout), wanted)
-            reader = reading.Reader(table)
-            numbers, labels = reader.in_memory().tolist(), reader.labels()
+            reader = reading.open_table(str(path), reading.Layout(**layout), wanted)
+            numbers = reader.in_memory().tolist()
+            labels = [column.cells.tolist() for column in reader.labels()]
     except UsageError as error:
         return str(error)
     others = [cells[:row] + cells[row + 1 :] for cells in (numbers, *labels)]
-    return table.description, len(numbers), repr(others)
+    return reader.description, len(numbers), repr(others)
 
 
 def main() -> int:

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import secrets
-import sys
+import stat
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
@@ -20,6 +20,7 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
     draft = target.with_name(f".{secrets.token_hex(8)}.partial")
     try:
         with draft.open("xb") as stream:
+            _copy_permissions(target, draft)
             yield stream
             stream.flush()
             os.fsync(stream.fileno())
@@ -34,16 +35,23 @@ def replacing(path: str | os.PathLike) -> Iterator[BinaryIO]:
 @contextlib.contextmanager
 def locked(path: str | os.PathLike) -> Iterator[None]:
     """Wait until no other process or thread holds `path`. A process that dies lets go of it."""
-    with open(f"{os.path.realpath(path)}.lock", "ab") as stream:
-        if sys.platform == "win32":
-            import msvcrt
+    import filelock  # It is slow to import.
 
-            msvcrt.locking(stream.fileno(), msvcrt.LK_LOCK, 1)
-        else:
-            import fcntl
-
-            fcntl.flock(stream, fcntl.LOCK_EX)
+    lock = Path(f"{os.path.realpath(path)}.lock")
+    with filelock.FileLock(lock):
+        _copy_permissions(Path(path), lock)  # Whoever may write the file must be able to lock it.
         yield
+
+
+def _copy_permissions(old: Path, new: Path) -> None:
+    """So that a file stays as shared, or as private, as it was. Not every system can."""
+    if hasattr(os, "chown"):
+        with contextlib.suppress(OSError):
+            os.chown(new, -1, old.stat().st_gid)
+        with contextlib.suppress(OSError):
+            os.chown(new, old.stat().st_uid, -1)
+    with contextlib.suppress(OSError):
+        new.chmod(stat.S_IMODE(old.stat().st_mode) | stat.S_IWUSR)
 
 
 def _sync_folder(folder: Path) -> None:

@@ -11,25 +11,50 @@ import numpy as np
 from jaxtrunc._core.tracing import is_traced
 
 LONGEST, MOST_LISTED = 200, 10_000
-_WHOLE = re.compile(r"(-?\d+)\.0+")
+# Containers differ in whether they write these.
+_NEEDLESS_ZEROS = re.compile(r"(-?\d+|\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d)\.0+")
+_MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00")
 
 
 def text_of(cell: Any) -> str | None:
     """One cell's label, or `None` if it has none."""
-    cell = cell.item() if isinstance(cell, np.number | np.bool_) else cell
-    if cell is None or type(cell).__name__ in ("NAType", "NaTType"):
-        return None
+    text = _spelled(cell)
+    return text and (_trimmed(_trimmed(text.strip()[: 2 * LONGEST])[:LONGEST]) or None)
+
+
+def id_of(cell: Any) -> str | None:
+    """As `text_of`, but never cut short. Bytes that differ at all are different ids."""
+    text = _spelled(cell)
+    if issubclass(type(cell), bytes) and text and text != _trimmed(text):
+        return _in_hexadecimal(cell)
+    return text and (_trimmed(text) or None)
+
+
+def _spelled(cell: Any) -> str | None:
     try:
+        cell = cell.as_py() if type(cell).__module__.startswith("pyarrow") else cell
+        if cell is None or cell is np.ma.masked or cell != cell:  # Every kind of NaN and NaT.
+            return None
+        cell = cell.item() if isinstance(cell, np.integer | np.floating | np.bool_) else cell
         if isinstance(cell, numbers.Real) and not isinstance(cell, numbers.Integral):
-            if not math.isfinite(cell):
-                return None
             cell = math.floor(cell) if cell == math.floor(cell) else cell
-        text = cell.decode(errors="replace") if isinstance(cell, bytes) else str(cell)
-    except Exception:  # Whatever an object's own methods raise.
+        if isinstance(cell, bytes):
+            text = cell.decode(errors="surrogateescape")
+            return (text if text.isprintable() else _in_hexadecimal(cell)) or None
+        return str.__str__(str(cell)) or None  # Of no subclass.
+    except Exception:  # At an infinity and pandas' NA, and whatever an object's own methods raise.
         return None
-    text = unicodedata.normalize("NFC", text.strip()[: 2 * LONGEST])[:LONGEST].strip()
-    whole = _WHOLE.fullmatch(text)
-    return whole.group(1) if whole else text or None
+
+
+def _in_hexadecimal(cell: bytes) -> str:
+    return f"0x{bytes.hex(cell)}"
+
+
+def _trimmed(text: str) -> str:
+    text = unicodedata.normalize("NFC", text).strip()
+    for pattern in (_NEEDLESS_ZEROS, _MIDNIGHT):
+        text = found.group(1) if (found := pattern.fullmatch(text)) else text
+    return text
 
 
 def checked_levels(name: str, levels: Any) -> tuple[Any, ...]:

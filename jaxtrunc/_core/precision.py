@@ -25,6 +25,17 @@ def with_precision(compute: Callable[..., T], *, wants_double: bool, inputs: tup
         return jax.device_get(result) if double and not has_double else result
 
 
+def needs_double(x: Any) -> bool:
+    """Whether the dtype of `x` is treated as float64. Integers are, whatever their width."""
+    return not jnp.issubdtype(x.dtype, jnp.floating) or x.dtype.itemsize > 4
+
+
+def in_precision(x: Any, dtype: Any) -> Any:
+    """`x` as floats. JAX would wrap large integers, and NumPy would warn of large floats."""
+    with np.errstate(all="ignore"):
+        return x if x.dtype == dtype else x.astype(dtype)
+
+
 def native_float(wants_double: bool) -> Any:
     """The dtype that JAX itself would give a table."""
     return jax.dtypes.canonicalize_dtype(np.float64 if wants_double else np.float32)

@@ -1,24 +1,23 @@
-"""From what the caller passed to the table that is fitted: labels, formulas, people and groups."""
+"""From what the caller passed to the table that is fitted, with its people and groups."""
 
-import dataclasses
 from typing import Any, NamedTuple
 
-import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._core import checks
-from jaxtrunc._core.labels import MOST_LISTED, checked_levels
+from jaxtrunc._core.labels import checked_levels
 from jaxtrunc._core.tracing import is_traced
-from jaxtrunc.estimation.limits import require_within_limits
-from jaxtrunc.estimation.problem import Problem, checked_table, with_offset
+from jaxtrunc.api.encoding import encoding_for
+from jaxtrunc.estimation import limits
+from jaxtrunc.estimation.problem import Problem, problem_for
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.input import design, formula, table
-from jaxtrunc.privacy.input.labels import Labels, is_array, places_among, read_labels
-from jaxtrunc.privacy.input.people import People, gather_people
+from jaxtrunc.privacy.input import design, levels
+from jaxtrunc.privacy.input.labels import Labels
+from jaxtrunc.privacy.input.people import gather_people
+from jaxtrunc.privacy.input.table import Role, Table
 from jaxtrunc.privacy.queries.discovery import common_labels, hiding
 
-MOST_GROUPS, MOST_ROWS_EACH = 100, 256
 # The most that finding labels spends: for a fit of numbers, and for one of the labels themselves.
 _MOST_SHARE, _MOST_FOR_LEVELS = 0.2, 0.5
 
@@ -39,7 +38,7 @@ class Arranged(NamedTuple):
     """A table that is ready. It and its `codes` are secret."""
 
     grant: Grant  # What is left.
-    x: Any
+    x: Any  # An array, or a `RaggedTable`.
     problem: Problem
     norm: int  # Of the noise.
     codes: Any  # Each row's or person's place among the `groups`.
@@ -50,103 +49,56 @@ class Arranged(NamedTuple):
 
 def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace: bool) -> Arranged:
     """Every argument is checked before any label is looked for, so no error follows an answer."""
-    names, plan = table.column_names(x), None
-    listed: dict[str, tuple] = {}
-    unlisted: dict[Any, Labels] = {}
-    frame, by, person = x, _column("by", given.by), _column("person", given.person)
-    if given.formula is not None:
-        if not family.has_response:
-            raise ValueError("formula must be None, except for a regression")
-        listed, found_in = design.categories_in(formula.parse(given.formula), frame)
-        unlisted |= found_in
-        # Whether or not it has a category, so that its cost is known beforehand.
+    encoding = encoding_for(family, x, given.formula, given.offset, of_people=given.person is None)
+    table = encoding.table.having(Role.GROUP, given.by).having(Role.PERSON, given.person)
+    by, has_offset = table.get(Role.GROUP), given.offset is not None
+    if by is None and given.groups is not None:
+        raise ValueError("groups must be None unless by is given")
+    groups = None if given.groups is None else checked_levels("groups", given.groups)
+    max_rows = checks.whole_number("max_rows", given.max_rows, most=limits.MOST_ROWS_EACH)
+    ids = _ids(table, grant)
+
+    units = table.rows if ids is None else (len(ids.texts), max_rows)
+    binary = encoding.binary(units[0])
+    problem = problem_for(family, binary, given.survival, has_offset)
+    limits.require_room(problem, units, binary.size - has_offset, by is not None, groups)
+    norm = best_norm(family, binary.size, grant.epsilon, grant.delta) if may_use_laplace else 2
+    if given.formula is not None:  # Whether or not it has a category, so that its cost is known.
         grant = hiding(grant)
-        plan = design.design_for(given.formula, listed, {text: [] for text in unlisted})
-        x = plan.table(frame, with_response=True)
-    elif family.has_levels and family.levels is None:
-        unlisted[_LEVELS] = read_labels("x", x)
-        x = np.zeros(len(unlisted[_LEVELS].codes))
-    elif family.has_levels:
-        x = _places(x, family.levels)
+    people, grant = (None, grant) if ids is None else gather_people(grant, ids)
 
-    def checked(family: Any, x: Any) -> tuple[Any, Problem]:
-        x, problem = checked_table(family, x, given.survival, of_people=person is None)
-        require_within_limits(x, problem, integrates=False)
-        problem = problem if plan is None else dataclasses.replace(problem, flags=plan.flags())
-        return with_offset(x, problem, given.offset)
-
-    x, problem = checked(family, x)
-    groups, codes = _listed_groups(by, given.groups)
-    if by is not None and groups is None:
-        unlisted[_GROUPS] = read_labels("by", by)
-        codes = unlisted[_GROUPS].codes
-    if codes is not None and len(codes) != len(x):
-        raise ValueError("by must have one label for each row")
-    people, grant = _people(grant, person, x, given.max_rows)
-    norm = best_norm(family, table.width_of(x), grant.epsilon, grant.delta)
-    norm = norm if may_use_laplace else 2
-
-    if unlisted:
-        columns = [people.one_label_each(each) if people else each for each in unlisted.values()]
-        most = _MOST_FOR_LEVELS if _LEVELS in unlisted else _MOST_SHARE
+    of_groups = [by.labels("by")] if by is not None and groups is None else []
+    shown: list[list[str]] = []
+    if unlisted := [*encoding.unlisted.values(), *of_groups]:
+        columns = [people.one_label_each(each) for each in unlisted] if people else unlisted
+        most = _MOST_FOR_LEVELS if family.has_levels and encoding.unlisted else _MOST_SHARE
         shown, grant = common_labels(grant, columns, norm, most)
-        found = dict(zip(unlisted, shown, strict=True))
-        if _GROUPS in found:
-            # With none, one empty group still records what the fit cost.
-            groups = tuple(design.in_order(found.pop(_GROUPS)[:MOST_GROUPS]))
-            codes, groups = unlisted[_GROUPS].places_in(groups), groups or (None,)
-        if _LEVELS in found:
-            family = family.with_levels([*found.pop(_LEVELS)[:MOST_LISTED], None])
-            places = unlisted[_LEVELS].places_in(family.levels)
-            x, problem = checked(family, np.where(places < 0, np.nan, places))
-        if found and given.formula is not None:
-            plan = design.design_for(given.formula, listed, found)
-            x, problem = checked(family, plan.table(frame, with_response=True))
+    codes = None
+    if of_groups:
+        groups = tuple(design.in_order(shown.pop()[: limits.MOST_FOUND_GROUPS]))
+        # With none, one empty group still records what the fit cost.
+        codes, groups = of_groups[0].codes_among(groups), groups or (None,)
+    elif by is not None and groups is not None:
+        codes = levels.codes_among("by", by, groups).reshape(-1)
+
+    family, x, binary, names, made = encoding.encoded(
+        dict(zip(encoding.unlisted, shown, strict=True))
+    )
     if people is not None:
         if codes is not None:
-            people, codes = people.in_one_group_each(np.asarray(codes))
-        x = people.rows_of(x)
-    return Arranged(grant, x, problem, norm, codes, groups, plan.names() if plan else names, plan)
+            people, codes = people.in_one_group_each(codes)
+        x = people.table(np.asarray(x), max_rows, by_cell=family.is_descriptive)
+    problem = problem_for(family, binary, given.survival, has_offset)
+    return Arranged(grant, x, problem, norm, codes, groups, names, made)
 
 
-_LEVELS, _GROUPS = object(), object()  # Keys that no factor of a formula can have.
-
-
-def _column(name: str, value: Any) -> Any:
-    if isinstance(value, str):
-        raise TypeError(f"{name} must be a column of labels, such as frame[{value!r}]")
-    return value
-
-
-def _places(x: Any, levels: tuple[Any, ...]) -> Any:
-    """Of the labels among the levels, or NaN."""
-    if is_array(x) and x.shape[2:] == (1,):
-        return _places(x.reshape(-1), levels).reshape(x.shape)
-    places = places_among("x", x, levels)
-    return (jnp if is_traced(places) else np).where(places < 0, np.nan, places)
-
-
-def _listed_groups(by: Any, groups: Any) -> tuple[tuple[Any, ...] | None, Any]:
-    if groups is None:
-        return None, None
-    if by is None:
-        raise ValueError("groups must be None unless by is given")
-    groups = checked_levels("groups", groups)
-    return groups, places_among("by", by, groups)
-
-
-def _people(grant: Grant, person: Any, x: Any, max_rows: int) -> tuple[People | None, Grant]:
-    max_rows = checks.whole_number("max_rows", max_rows, most=MOST_ROWS_EACH)
-    if x.ndim == 3 and x.shape[1] > MOST_ROWS_EACH:
-        raise ValueError(f"x may have at most {MOST_ROWS_EACH} rows for each person")
-    if person is None:
-        return None, grant
-    if is_traced((x, person if is_array(person) else None, grant.key)):
+def _ids(table: Table, grant: Grant) -> Labels | None:
+    if (person := table.get(Role.PERSON)) is None:
+        return None
+    cells = [column.cells for own in table.columns.values() for column in own]
+    if is_traced((cells, grant.key)):
         raise TypeError(
             "person must be None under jit or vmap: pass x in the shape (people, rows, columns), "
             "padded with NaN"
         )
-    ids = read_labels("person", person)
-    if len(ids.codes) != len(x):
-        raise ValueError("person must have one id for each row")
-    return gather_people(grant, ids, max_rows)
+    return person.ids("person")

@@ -41,11 +41,15 @@ def compose(releases: Release | Iterable[Release], *, delta: float) -> float:
     if is_traced(([release.budget for release in releases], delta)):
         raise TypeError("releases must be finished: call compose outside jit and vmap")
     delta = 0.0 if np.ndim(delta) == 0 and delta == 0 else float(checks.fraction("delta", delta))
-    return total_epsilon([_paid_for(release) for release in releases], delta)
+    return total_epsilon([paid_for(release) for release in releases], delta)
 
 
-def _paid_for(release: Release) -> Budget:
-    """Groups lie along the last axis, and are paid for once."""
-    if release.groups is None or np.shape(release.status)[-1:] != (len(release.groups),):
+def paid_for(release: Release) -> Budget:
+    """What it cost. The groups of one fit lie along the last axis, and are paid for once."""
+    fit_id = release.budget.fit_id
+    if fit_id is None or np.shape(fit_id)[-1:] != (len(release.groups or ()),):
+        return release.budget
+    # A batch that was cut with `jax.tree.map` keeps its `groups`, whatever its axes now mean.
+    if np.any(fit_id != fit_id[..., :1]):
         return release.budget
     return jax.tree.map(lambda leaf: leaf[..., 0], release.budget)

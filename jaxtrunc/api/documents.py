@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import zlib
 from collections.abc import Mapping
 from typing import Any, NoReturn
 
@@ -43,14 +44,20 @@ def read(document: Document, custom: Custom | None) -> Any:
             raise ValueError("expected a flat list of releases")
         return [read(each, custom) for each in document["releases"]]
     if "members" not in document:
-        return _one_read(document, custom)
+        return _one_read(_with_fit_id([document])[0], custom)
     shape, groups = tuple(document["shape"]), _labels(document["groups"])
-    members = [
-        dataclasses.replace(_one_read(m, custom), groups=groups) for m in document["members"]
-    ]
+    listed, size = document["members"], len(groups or "1")
+    fits = (_with_fit_id(listed[first : first + size]) for first in range(0, len(listed), size))
+    members = [dataclasses.replace(_one_read(m, custom), groups=groups) for f in fits for m in f]
     if len(members) != math.prod(shape) or (groups and len(groups) != shape[-1]):
         raise ValueError("the batch does not have its shape")
     return jax.tree.map(lambda *each: np.reshape(each, (*shape, *np.shape(each[0]))), *members)
+
+
+def _with_fit_id(members: list[Document]) -> list[Document]:
+    """The groups of one fit. A file that has no `fit_id` for them gets one from their contents."""
+    made = f"{zlib.crc32(repr(members).encode()):08x}"
+    return [{"fit_id": made, **each} if "groups" in each else each for each in members]
 
 
 def _one_written(release: Release) -> Document:
@@ -81,6 +88,7 @@ def _one_written(release: Release) -> Document:
         "groups": release.groups,
         "design": release.design and release.design._asdict(),
         "truth": release.truth and _plain(release.truth),
+        "fit_id": budget.fit_id is not None and f"{int(budget.fit_id):08x}",
     }
     return document | {name: value for name, value in optional.items() if value}
 
@@ -116,8 +124,10 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
     if len(named) != count - family.has_response:
         raise ValueError("expected a status for each column")
     cost, design, truth = document["budget"], document.get("design"), document.get("truth")
+    costs = {name: numbers(cost[name]) for name in _COSTS}
     shares = {stage: numbers(share) for stage, share in cost["shares"].items()}
     exact = np.asarray({"exact": True, "fast": False}[document.get("noise", "fast")])
+    fit_id = np.asarray(int(document["fit_id"], 16), np.uint32) if "fit_id" in document else None
     if design is not None:
         levels = tuple((str(text), _labels(each) or ()) for text, each in design["levels"])
         design = Design(str(design["formula"]), levels)
@@ -132,7 +142,7 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
         misfit=np.asarray({True: True, False: False}[document["misfit"]]),
         rows_needed=numbers(document["rows_needed"]),
         usable=numbers(document["usable"]),
-        budget=Budget(**{name: numbers(cost[name]) for name in _COSTS}, shares=shares, exact=exact),
+        budget=Budget(**costs, shares=shares, exact=exact, fit_id=fit_id),
         columns=None if columns is None else tuple(columns),
         column_status=np.array([ColumnStatus[name] for name in named], np.int32),
         groups=_labels(document.get("groups")),

@@ -2,6 +2,7 @@
 
 import dataclasses
 import inspect
+import warnings
 from typing import Any
 
 from jax import Array
@@ -57,7 +58,8 @@ def fit(
     Args:
         key: A secret JAX key, used for this release only. See `secret_key`.
         family: The model, such as `Gaussian()`.
-        x: The rows, of shape `(n, d)` or `(n,)`. Those with a NaN or an infinity get no weight,
+        x: The rows, of shape `(n, d)` or `(n,)`: an array, a list, a dict of columns, or a frame or
+            series of pandas, polars or Arrow. Those with a NaN or an infinity get no weight,
             nor do those outside the family's support or the survival set. An array whose rows are
             sharded over a mesh stays where it is. A memory-mapped array, or a function that
             returns an iterable of chunks, is read in at most three passes, in an eager call. A
@@ -79,7 +81,7 @@ def fit(
         noise: `"exact"` adds it in integers, and is the default for a key from `secret_key`.
             `"fast"` is for simulations, and is the default for any other key.
         by: A label for each row. The result is then a batch, in the order of `release.groups`,
-            for the price of one release.
+            for the price of one release. `release.group(label)` is one of them.
         groups: The labels of `by` to fit. By default the common ones are found privately.
         person: An id for each row. Neighbours then differ in all the rows of one person, each
             person counts equally, and the number of people is public in place of that of rows.
@@ -115,16 +117,19 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
     )
     structure = Structure(*(arguments[name] for name in Structure._fields))
     _require_compatible(family, x, arguments)
+    if family.is_descriptive and truncation != "tapered":
+        ignored = f"truncation is ignored: {type(family).__name__} never drops a far row"
+        warnings.warn(ignored, stacklevel=3)
     source = Source(x, pairs=family.has_response) if is_source(x) else None
     if family.has_response:
         require_regression(Problem(family, structure.survival), truncation)
     grant, rows, problem, norm, codes, groups, names, design = arrange(
         grant, family, source.first if source else x, structure, may_use_laplace
     )
+    of_people = len(rows.shape) == 3
+    _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
     fixed = {"truncation": truncation, "norm": norm}
     if method is not None:
-        if row_sharding(rows):  # A regression's pair shows it only once it is joined.
-            raise ValueError("method must be None for rows that are streamed or sharded")
         require_within_limits(rows, problem, integrates=True)
     family = problem.family
     if family.has_levels:  # The program needs only their number, and so is shared.
@@ -132,8 +137,8 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
         problem = dataclasses.replace(problem, family=family.with_levels(places))
 
     with program_cache.suspended(grant.portion is not None):
-        if codes is not None or rows.ndim == 3:
-            units = Units(groups and len(groups), norm, by_cell=family.is_descriptive)  # type: ignore[arg-type]
+        if codes is not None or of_people:
+            units = Units(None if groups is None else len(groups), norm)
             release = run_on_units(
                 fit_by_default, grant, rows, codes, units, problem, prior, **fixed
             )
@@ -151,7 +156,7 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
         family=family if family.has_levels else release.family,
         columns=source.column_names if source else names,
         groups=groups,
-        unit="person" if rows.ndim == 3 else "row",
+        unit="person" if of_people else "row",
         design=design,
     )
 
@@ -176,7 +181,7 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
     for applies, names, case in [
         (family.is_descriptive, ["survival", "prior", "method"], f"for {type(family).__name__}"),
         (is_source(x), ["offset", "by", "person", "formula"], "for rows that are streamed"),
-        (is_source(x), ["method"], "for rows that are streamed or sharded"),
+        (is_source(x) or row_sharding(x), ["method"], "for rows that are streamed or sharded"),
         (row_sharding(x), ["by", "person"], "for rows that are sharded"),
         (given["by"] is not None, ["method"], "with by"),
         (given["person"] is not None or of_people, ["method"], "for people with several rows"),

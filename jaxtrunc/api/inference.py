@@ -9,13 +9,15 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core import checks
-from jaxtrunc._core.precision import floats_as, with_precision
+from jaxtrunc._core.precision import floats_as, in_precision, needs_double, with_precision
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.estimation.intervals import intervals
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family, Params
 from jaxtrunc.families.regression import Regression
-from jaxtrunc.privacy.input import table
+from jaxtrunc.privacy.input.design import columns_for
+from jaxtrunc.privacy.input.formula import parse
+from jaxtrunc.privacy.input.table import Role, Table, as_table, read_table
 
 # Folded into a sampling key, so that rows say nothing of a fit that was given the same key.
 _SAMPLING_STREAM = 0x73616D70
@@ -72,7 +74,7 @@ def sample(key: Array, release: Release, n: int) -> Array:
         lambda dtype, key, release: _sample(
             key, *floats_as((release.family, release.params), dtype), release.ok, n
         ),
-        wants_double=any(table.needs_double(value) for value in release.params.values()),
+        wants_double=any(needs_double(value) for value in release.params.values()),
         inputs=(key, release),
     )
 
@@ -99,13 +101,13 @@ def log_prob(release: Release, x: Any) -> Array:
         True
     """
     _require_estimate(release)
-    x = table.as_table(x)
+    x = as_table(x)
     x = x[:, None] if x.ndim == 1 else x
     return with_precision(
         lambda dtype, release, x: _log_prob(
-            *floats_as((release.family, release.params), dtype), table.in_precision(x, dtype)
+            *floats_as((release.family, release.params), dtype), in_precision(x, dtype)
         ),
-        wants_double=any(table.needs_double(value) for value in (x, *release.params.values())),
+        wants_double=any(needs_double(value) for value in (x, *release.params.values())),
         inputs=(release, x),
     )
 
@@ -135,28 +137,32 @@ def predict(release: Release, x: Any, *, offset: Any = None) -> Array:
         [380.0]
     """
     _require_estimate(release, regression=True)
-    if release.design is not None:
-        x = release.design.table(x, with_response=False)
-    names, x = table.column_names(x), table.as_table(x)
-    if names and release.columns and names != release.columns[:-1]:
-        raise ValueError(f"x must have the columns {release.columns[:-1]}, in that order")
-    x, count = x[:, None] if x.ndim == 1 else x, release.params["coef"].size
-    if x.shape[1] != count:
-        raise ValueError(f"x must have {count} column(s), like the fitted rows, not {x.shape[1]}")
     if offset is not None and not release.family.takes_offset:
         raise ValueError("offset must be None, except for a PoissonRegression")
-    offset = (
-        np.zeros(1) if offset is None else table.as_table(offset if np.ndim(offset) else [offset])
-    )
-    if offset.size not in (1, len(x)):
-        raise ValueError(f"offset must be one value, or one for each of {len(x):,} rows")
+    count, made = release.params["coef"].size, release.design
+    if made is None:
+        given = read_table(x)
+        if given.names() and release.columns and given.names() != release.columns[:-1]:
+            raise ValueError(f"x must have the columns {release.columns[:-1]}, in that order")
+        width = given.binary().size
+    else:
+        columns = columns_for(parse(made.formula).factors, x)
+        given, width = Table({Role.FEATURE: [*columns.values()]}), made.width()
+    if width != count:
+        raise ValueError(f"x must have {count} column(s), like the fitted rows, not {width}")
+    x = (given.numbers() if made is None else made.features(columns)).reshape(-1, count)
+    if offset is not None and np.size(offset) == 1:
+        offset = as_table(offset if np.ndim(offset) else [offset])
+    elif offset is not None:
+        offset = as_table(given.having(Role.OFFSET, offset).get(Role.OFFSET))
+    offset = np.zeros(1) if offset is None else offset
     return with_precision(
         lambda dtype, release, *rows: _predict(
             release.family,
             floats_as(release.params, dtype),
-            *(table.in_precision(part, dtype) for part in rows),
+            *(in_precision(part, dtype) for part in rows),
         ),
-        wants_double=any(table.needs_double(value) for value in (x, *release.params.values())),
+        wants_double=any(needs_double(value) for value in (x, *release.params.values())),
         inputs=(release, x, offset.reshape(-1)),
     )
 

@@ -1,8 +1,5 @@
 """One total budget for many fits, kept in a file."""
 
-import hashlib
-import json
-import math
 import os
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,19 +8,19 @@ from typing import Any
 from jax import Array
 
 from jaxtrunc._core import checks
-from jaxtrunc._core.files import locked, replacing
+from jaxtrunc._core.files import locked
 from jaxtrunc._core.printing import printable, rounded_down
 from jaxtrunc._core.tracing import is_transforming
-from jaxtrunc.api import fitting
+from jaxtrunc.api import fitting, ledger_file
+from jaxtrunc.api.ledger_file import Entry
 from jaxtrunc.estimation.problem import checked_family
-from jaxtrunc.estimation.release import Release
+from jaxtrunc.estimation.release import Release, numbers_of
 from jaxtrunc.families.base import Family
 from jaxtrunc.privacy.accounting.calibration import EPSILON_RANGE
 from jaxtrunc.privacy.accounting.cost import bisect
-from jaxtrunc.privacy.accounting.filter import MOST_FITS, Charge, charge_for, stays_within
+from jaxtrunc.privacy.accounting.filter import MOST_FITS, Balance, Charge, balance_of, charge_for
 from jaxtrunc.privacy.accounting.grant import checked_budget
-
-FORMAT, VERSION = "jaxtrunc ledger", 1
+from jaxtrunc.privacy.noise.randomness import gives_exact_noise, signature
 
 
 class OverBudget(ValueError):
@@ -34,8 +31,8 @@ class Ledger:
     """A total that no sequence of fits can pass, also when each is chosen from earlier results.
 
     Gaussian fits add up exactly, as in `compose`. So here `Summary` and `Categorical` use Gaussian
-    noise unless their `delta` is zero. Fits that are not Gaussian are cheapest before any that is.
-    Its fits must all protect a row, or all a person.
+    noise unless their `delta` is zero. Other fits are cheapest before any Gaussian one, but for
+    small pure ones, which are cheaper after. Its fits must all protect a row, or all a person.
 
     Args:
         path: The file. It is made if it does not exist. Every process may share it.
@@ -43,7 +40,8 @@ class Ledger:
         delta: Likewise. It may be zero.
 
     Raises:
-        ValueError: If the file is damaged, is from a newer version, or has another total.
+        ValueError: If the file is damaged, is from a newer version, has another total, or has a
+            second hard link.
 
     Examples:
         >>> ledger = jt.Ledger("budget.json", epsilon=2.0, delta=1e-5)
@@ -56,11 +54,13 @@ class Ledger:
         self._path = Path(path).absolute()
         total = None
         if epsilon is not None or delta is not None:
-            total = tuple(map(float, checked_budget(epsilon, delta, may_be_pure=True)))
+            epsilon, delta = checked_budget(epsilon, delta, may_be_pure=True)
+            total = float(epsilon), float(delta)
+            self._path.parent.stat()  # The lock would make a folder that is missing.
             with locked(self._path):
                 if not os.path.lexists(self._path):
-                    self._write(total, [])
-        self._total = self._read()[0]
+                    ledger_file.write(self._path, total, [])
+        self._total = ledger_file.read(self._path)[0]
         if total not in (None, self._total):
             held = "epsilon {:g}, delta {:g}".format(*self._total)
             raise ValueError(f"epsilon and delta must be those of {os.fspath(path)!r}: {held}")
@@ -68,117 +68,144 @@ class Ledger:
     def fit(self, key: Array, family: Family, x: Any, **options: Any) -> Release:
         """As `jaxtrunc.fit`, in an eager call. The file is charged before the result is returned.
 
+        A secret key gives one release alone. Repeating the very same call is free.
+
         Raises:
             OverBudget: Before any row is read, unless another process spends the rest meanwhile.
+            ValueError: If this ledger has seen the key give another release.
         """
         if is_transforming():
             raise TypeError("a ledger must be used outside jit, vmap and scan")
         arguments = fitting.bound(key, family, x, options)
-        charges = [charge_of(family, x, arguments)]
-        self._require(charges)
-        release = fitting.run_fit(arguments, may_use_laplace=charges[0].mu is None)
-        self._charge(charges)
+        self._require([planned := planned_entry(arguments)])
+        release = fitting.run_fit(arguments, may_use_laplace=planned.charge.mu is None)
+        self._charge([finished_entry(planned, key, release)])
         return release
 
     def epsilon_for(self, fits: int = 1, *, delta: Any = None) -> float:
         """The most that each of that many more `fits` can have, at that `delta` each.
 
-        By default that is a tenth of the total's. With zero, the fits are pure.
+        By default that is a tenth of the total's. With zero, the fits are pure. At a smaller
+        `delta` the same noise has a larger `epsilon`, so the answer can be above the total's.
         """
         fits = checks.whole_number("fits", fits, most=MOST_FITS)
         delta = self._total[1] / 10 if delta is None else delta
-        delta, spent = float(checked_budget(1, delta, may_be_pure=True)[1]), self._spent()
-
-        def holds(epsilon: float) -> bool:
-            more = [charge_for(epsilon, delta, True, False, "row")] * fits
-            return stays_within(*self._total, spent + more)
-
-        return bisect(holds, *EPSILON_RANGE) if holds(EPSILON_RANGE[0]) else 0.0
+        delta = float(checked_budget(1, delta, may_be_pure=True)[1])
+        return _most_epsilon(self._balance(self._entries()), fits, delta)
 
     def __repr__(self) -> str:
-        spent, (epsilon, delta) = self._spent(), self._total
-        unit = f", protecting each {spent[0].unit}" if spent else ""
+        entries, (epsilon, delta) = self._entries(), self._total
+        unit = f", protecting each {entries[0].charge.unit}" if entries else ""
+        most = min(_most_epsilon(self._balance(entries), 1, delta), epsilon)
         return (
             f"Ledger {printable(self._path.name)}: epsilon {epsilon:g} and delta {delta:g} in all, "
-            f"for {len(spent):,} fit(s) so far{unit}.\n"
-            f"What is left is one fit at epsilon {rounded_down(self.epsilon_for())}, "
-            f"delta {delta / 10:g}."
+            f"for {len(entries):,} fit(s) so far{unit}.\n"
+            f"What is left is one fit at epsilon {rounded_down(most)} and delta {delta:g}."
         )
 
-    def _require(self, charges: Sequence[Charge]) -> list[Charge]:
-        """All the charges with these, unless they would pass the total."""
-        after = [*self._spent(), *charges]
-        if len({charge.unit for charge in after}) > 1:
+    def _offer(self, fits: int) -> str:
+        """What `epsilon_for` gives by default, in words."""
+        most, (epsilon, delta) = self.epsilon_for(fits), self._total
+        offer = f"Or {fits:,} fit(s) at epsilon {rounded_down(most)} and delta {delta / 10:g} each."
+        if most * fits <= epsilon:
+            return offer
+        return f"{offer} That is within the total: they compose exactly, and not by a plain sum."
+
+    def _require(self, new: Sequence[Entry]) -> list[Entry]:
+        """All the entries with those of the `new` that are no replay. Raises if one is refused."""
+        entries = self._entries()
+        new = [entry for entry in new if not _is_replay(entry, entries)]
+        units = [entry.charge.unit for entry in (*entries, *new)]
+        if len(set(units)) > 1:
             raise ValueError(
-                f"this ledger protects each {after[0].unit}, so every fit in it must: no total "
-                "covers both rows and people"
+                f"this ledger protects each {units[0]}, so every fit in it must: no total covers "
+                "both rows and people"
             )
-        if not stays_within(*self._total, after):
-            delta = charges[0].delta
-            most = rounded_down(self.epsilon_for(delta=delta))
-            hint = (
-                "Fits that are not Gaussian, or that find labels, have less"
-                if charges[0].hidden or charges[0].mu is None
-                else "Nothing was spent"
-            )
+        left, charges = self._balance(entries), [entry.charge for entry in new]
+        if charges and left.after(charges).lacks:
             raise OverBudget(
-                f"this would pass the total of {self._path.name!r}: at delta {delta:g}, one more "
-                f"fit can have epsilon {most} at most. {hint}"
+                f"this would pass the total of {self._path.name!r}: {_shortfall(left, charges)}. "
+                "Nothing was spent"
             )
-        return after
+        return [*entries, *new]
 
-    def _charge(self, charges: Sequence[Charge]) -> None:
+    def _charge(self, new: Sequence[Entry]) -> None:
         with locked(self._path):
-            self._write(self._total, self._require(charges))
+            ledger_file.write(self._path, self._total, self._require(new))
 
-    def _spent(self) -> list[Charge]:
-        total, charges = self._read()
+    def _balance(self, entries: Sequence[Entry]) -> Balance:
+        return balance_of(*self._total).after(entry.charge for entry in entries)
+
+    def _entries(self) -> list[Entry]:
+        total, entries = ledger_file.read(self._path)
         if total != self._total:
             raise ValueError(
                 f"{str(self._path)!r} has been replaced by a ledger with another total"
             )
-        return charges
-
-    def _write(self, total: tuple[float, ...], charges: Sequence[Charge]) -> None:
-        content = {"epsilon": total[0], "delta": total[1], "fits": [c._asdict() for c in charges]}
-        document = {"format": FORMAT, "version": VERSION, **content, "check": _digest(content)}
-        with replacing(self._path) as stream:
-            stream.write(json.dumps(document, indent=2).encode() + b"\n")
-
-    def _read(self) -> tuple[tuple[float, float], list[Charge]]:
-        text, name = self._path.read_bytes(), str(self._path)
-        try:
-            document = json.loads(text)
-            is_newer = document["format"] == FORMAT and document["version"] > VERSION
-            if not is_newer:
-                content = {key: document[key] for key in ("epsilon", "delta", "fits")}
-                total = content["epsilon"], content["delta"]
-                if (
-                    document["format"] == FORMAT
-                    and document["check"] == _digest(content)
-                    and math.isfinite(sum(total))
-                ):
-                    return total, [Charge(**each) for each in content["fits"]]
-        except (ValueError, KeyError, TypeError, RecursionError):
-            is_newer = False
-        if is_newer:
-            raise ValueError(f"{name!r} has a newer format than {VERSION}: upgrade jaxtrunc")
-        raise ValueError(f"{name!r} is damaged, or is not a ledger. It is never reset: restore it")
+        return entries
 
 
-def charge_of(family: Family, x: Any, arguments: dict[str, Any]) -> Charge:
-    """From the arguments of `fit`. It reads no row."""
-    is_descriptive = checked_family(family).is_descriptive
-    budget = checked_budget(arguments["epsilon"], arguments["delta"], is_descriptive)
+def planned_entry(arguments: dict[str, Any]) -> Entry:
+    """From the arguments of `fit`. It reads no row. An ordinary key is only for simulations."""
+    key, family = arguments["key"], checked_family(arguments["family"])
+    checks.one_key(key)
+    budget = checked_budget(arguments["epsilon"], arguments["delta"], family.is_descriptive)
     finds_labels = (
         (arguments["by"] is not None and arguments["groups"] is None)
         or arguments["formula"] is not None
         or (family.has_levels and family.arguments()["levels"] is None)
     )
-    unit = "person" if arguments["person"] is not None or fitting.has_three_axes(x) else "row"
-    epsilon, delta = map(float, budget)
-    return charge_for(epsilon, delta, arguments["method"] is None, finds_labels, unit)
+    of_people = arguments["person"] is not None or fitting.has_three_axes(arguments["x"])
+    (epsilon, delta), is_gaussian = map(float, budget), arguments["method"] is None
+    charge = charge_for(epsilon, delta, is_gaussian, finds_labels, "person" if of_people else "row")
+    is_secret = gives_exact_noise(key) or arguments["noise"] == "exact"
+    return Entry(charge, signature(key, b"key") if is_secret else None)
 
 
-def _digest(content: dict[str, Any]) -> str:
-    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()
+def finished_entry(planned: Entry, key: Array, release: Release) -> Entry:
+    """With a digest of all that the `release` says, by which a replay is known."""
+    named = type(release.family).__name__, release.levels, release.groups, release.design
+    said = ascii(("release", named, release.columns)).encode() + numbers_of(release)
+    charge = planned.charge._replace(unit=release.unit)
+    return Entry(charge, planned.key, planned.key and signature(key, said))
+
+
+def _is_replay(new: Entry, entries: Sequence[Entry]) -> bool:
+    """Raises if its key gave another release. Until it has a `release`, its charge alone tells."""
+    first = next((each for each in entries if new.key and each.key == new.key), None)
+    if first and (first.charge[:2] != new.charge[:2] or new.release not in (None, first.release)):
+        raise ValueError(
+            "key must be new: in this ledger it has given another release, and a second would "
+            "cancel the noise. Call secret_key() for each fit. Nothing was spent"
+        )
+    return first is not None
+
+
+def _most_epsilon(left: Balance, fits: int, delta: float, like: Charge | None = None) -> float:
+    """Of plain Gaussian fits, or of fits that are otherwise `like` that one."""
+    kind = (True, False) if like is None else (like.mu is not None, like.hidden > 0)
+
+    def holds(epsilon: float) -> bool:
+        return not left.after([charge_for(epsilon, delta, *kind, "row")] * fits).lacks
+
+    return bisect(holds, *EPSILON_RANGE) if holds(EPSILON_RANGE[0]) else 0.0
+
+
+def _shortfall(left: Balance, charges: Sequence[Charge]) -> str:
+    """Why the `charges` overdraw what is `left`, and what would not."""
+    after, first = left.after(charges), charges[0]
+    if after.lacks == "fits":
+        return f"a ledger holds at most {MOST_FITS:,} fits"
+    if after.lacks == "delta" and after.squared_mu is None:
+        return f"of delta, {rounded_down(left.delta)} is left"
+    if after.lacks == "delta":
+        held = f", which holds {rounded_down(left.delta)}" * (left.squared_mu is not None)
+        return (
+            f"from the first Gaussian fit on, delta is paid from a small reserve{held}. A fit that "
+            "is not Gaussian takes its whole delta from it, and one that finds labels "
+            "a thousandth. Use a smaller delta"
+        )
+    if len(charges) > 1:
+        return f"too little epsilon is left for these {len(charges)} fits together"
+    most = rounded_down(_most_epsilon(left, 1, first.delta, first))
+    return f"at delta {first.delta:g}, such a fit can have epsilon {most} at most"

@@ -22,7 +22,7 @@ def simulated(
     """One table. A regression's ends with its response."""
     if simulate is not None:
         drawn = simulate(key, params, rows)
-        drawn = jnp.asarray(table.joined(drawn) if family.has_response else drawn)
+        drawn = jnp.asarray(table.as_table(drawn, True) if family.has_response else drawn)
         if drawn.shape[:1] != (rows,):
             raise ValueError(f"simulate must return {rows:,} rows, not the shape {drawn.shape}")
         return drawn[:, None] if drawn.ndim == 1 else drawn

@@ -26,7 +26,7 @@ from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival
 from jaxtrunc.methods.sgd.settings import SGD
-from jaxtrunc.privacy.input.labels import as_traced_labels
+from jaxtrunc.privacy.input.levels import as_traced_labels
 
 # The simulated numbers that a device holds at once: in a CPU's cache, or else in its memory.
 _CPU_ENTRIES, _ACCELERATOR_ENTRIES = 2**19, 2**26

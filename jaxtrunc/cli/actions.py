@@ -15,8 +15,9 @@ import numpy as np
 
 import jaxtrunc as jt
 from jaxtrunc._core.files import replacing
-from jaxtrunc._core.printing import printable, rounded_down, rounded_up
+from jaxtrunc._core.printing import printable, rounded_up
 from jaxtrunc._core.progress import Progress
+from jaxtrunc.api.composing import paid_for
 from jaxtrunc.cli import naming, synthetic
 from jaxtrunc.cli.errors import FitFailed, UsageError
 from jaxtrunc.cli.requirements import require_picture, require_writable, usage_errors
@@ -47,7 +48,9 @@ def show(files: Sequence[Path], delta: float | None, level: float, plot: Path | 
     with usage_errors():
         saved = [jt.load(file) for file in files]
         releases = [r for each in saved for r in (each if isinstance(each, list) else [each])]
-        total = delta or math.fsum(np.nan_to_num([_delta_of(release) for release in releases]))
+        total = delta or math.fsum(
+            np.nansum(np.asarray(paid_for(r).delta, float)) for r in releases
+        )
         has_total = len(files) > 1 or delta is not None
         epsilon = jt.compose(releases, delta=total) if has_total else None
         if plot is not None:
@@ -107,13 +110,4 @@ def ledger(file: Path, epsilon: float | None, delta: float | None, fits: int | N
         opened = jt.Ledger(file, epsilon=epsilon, delta=delta)
         click.echo(repr(opened))
         if fits is not None:
-            click.echo(
-                f"Or {fits:,} fits at epsilon {rounded_down(opened.epsilon_for(fits))} each."
-            )
-
-
-def _delta_of(release: Any) -> float:
-    deltas = np.asarray(release.budget.delta, float)
-    return float(
-        np.sum(deltas[..., 0] if deltas.shape[-1:] == (len(release.groups or ()),) else deltas)
-    )
+            click.echo(opened._offer(fits))

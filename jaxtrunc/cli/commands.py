@@ -1,5 +1,6 @@
 """The subcommands and their options. The exit status is 1 for a failed fit, and 2 for bad usage."""
 
+import copy
 import importlib
 import sys
 from collections.abc import Callable, Sequence
@@ -57,6 +58,12 @@ def _layout(command: Callable) -> Callable:
         ),
         click.option("--quotes/--no-quotes", default=None, help='Whether " encloses a cell.'),
         click.option("--width", type=click.IntRange(1, 10**6), help="The cells in a row."),
+        click.option(
+            "--missing", help="Codes for no value, such as NA,999. By default, NA and such."
+        ),
+        click.option(
+            "--ignore-case", is_flag=True, help="Match labels and ids in any letter case."
+        ),
         click.option("--strict", is_flag=True, help="Refuse to detect any of the layout."),
     ]
     for option in reversed(options):
@@ -89,7 +96,29 @@ def _act(name: str, options: dict[str, Any]) -> None:
     getattr(importlib.import_module(f"jaxtrunc.cli.{module}"), name)(**options)
 
 
-@click.group(context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100})
+class _Command(click.Command):
+    """Refuses two values for one option, of which click would drop the first."""
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        options = [copy.copy(each) for each in self.get_params(ctx)]
+        for option in options:
+            option.multiple = isinstance(option, click.Option)
+        parser = click.Command(None, params=options, add_help_option=False).make_parser(ctx)
+        given = parser.parse_args(list(args))[0]
+        for option in options:
+            if option.multiple and len(set(given.get(option.name or "", ()))) > 1:
+                flags = " or ".join([option.opts[0], *option.secondary_opts])
+                raise click.UsageError(f"{flags} is given twice, and takes one value")
+        return super().parse_args(ctx, args)
+
+
+class _Group(click.Group):
+    command_class = _Command
+
+
+@click.group(
+    cls=_Group, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100}
+)
 @click.version_option(__version__)
 def jaxtrunc() -> None:
     """Differentially private estimates of unbounded data, with no bounds to guess.

@@ -28,16 +28,16 @@ def describe(*, categories: str | None, quantiles: str, sd: bool, **options: Any
             raise UsageError("finding labels needs --delta, such as 1e-6")
         purse, keys = spending.Purse(common.ledger), common.label_columns()
         wanted = reading.Wanted(common.columns, None, [*keys, *pinned], sorts=True)
-        table = spending.opened(
+        reader = spending.opened(
             common, layout, wanted if common.delta else wanted._replace(sorts=False)
         )
         if common.delta == 0 and common.columns is None:
             click.echo(_SKIPPED, err=True)
 
-        texts = table.label_names[len(keys) :]
-        families = [summary] * bool(table.names) + [jt.Categorical()] * len(texts)
+        texts = reader.label_names[len(keys) :]
+        families = [summary] * bool(reader.names) + [jt.Categorical()] * len(texts)
         weights = np.array(
-            [_NUMBERS_OVER_LABELS * len(table.names)] * bool(table.names) + [1] * len(texts)
+            [_NUMBERS_OVER_LABELS * len(reader.names)] * bool(reader.names) + [1] * len(texts)
         )
         if not families:
             raise UsageError("there is no column to describe: pass --columns")
@@ -50,10 +50,9 @@ def describe(*, categories: str | None, quantiles: str, sd: bool, **options: Any
             [(family, each | unread) for family, each in zip(families, budgets, strict=True)]
         )
 
-        reader = reading.Reader(table, common.person is None)
         numbers, labels = reader.in_memory(), reader.labels()
         structure = common.structure(dict(zip(keys, labels, strict=False)))
-        parts: list[tuple[Any, Any]] = [(numbers, table.names)] * bool(table.names)
+        parts: list[tuple[Any, Any]] = [(numbers, reader.names)] * bool(reader.names)
         parts += [(cells, [name]) for cells, name in zip(labels[len(keys) :], texts, strict=True)]
         releases = []
         for family, (x, names), budget in zip(families, parts, budgets, strict=True):

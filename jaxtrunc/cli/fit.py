@@ -7,11 +7,13 @@ from typing import Any
 import numpy as np
 
 import jaxtrunc as jt
+from jaxtrunc.api import fitting
 from jaxtrunc.cli import keys, naming, reading, spending
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.requirements import usage_errors
 from jaxtrunc.privacy.accounting.grant import checked_budget
 from jaxtrunc.privacy.input import expressions
+from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.formula import parse
 
 
@@ -54,25 +56,29 @@ def fit(
             [(model, budget | common.structure(dict.fromkeys(common.label_columns(), ())))]
         )
 
-        table = spending.opened(common, layout, wanted)
-        width = len(table.names) or 1
+        reader = spending.opened(common, layout, wanted)
+        width = len(reader.names) or 1
         survival = _survival(low, high, 1 if regresses else width)
         if formula is None:
             _require_fit_for_columns(model, width)
-        reader = reading.Reader(table, common.person is None)
-        x = (
-            reader.in_memory()
-            if table.label_names or formula or offset
-            else reader.in_memory_or_streamed()
-        )
-        labels, names = spending.labels_of(table, reader, wanted), table.names
-        given = budget | common.structure(labels) | {"survival": survival}
+        may_stream = not (reader.label_names or formula or offset)
+        x = reader.in_memory_or_streamed() if may_stream else reader.in_memory()
+        labels, names = reader.labels(), reader.names
+        asked = dict(zip(wanted.labels, labels, strict=False))
+        given = budget | common.structure(asked) | {"survival": survival}
         if formula is not None:
-            x, names = _frame(wanted, table, x, labels), None
-            given["offset"] = None if offset is None else _offset(offset, x)
+            x, names = asked | _frame(wanted, x, labels[len(wanted.labels) :]), []
+            given["offset"] = offset and expressions.values_of(_expression(offset), x)
         elif model.has_levels:
-            x, names = labels[common.columns or ""], table.label_names[:1]
-        release = purse.fit(keyring.key, model, x, names, **given)
+            x, names = labels[0], reader.label_names[:1]
+        if key_file is None:
+            release = purse.fit(keyring.key, model, x, names, **given)
+        else:
+            # The first use may have been in a ledger, whose fits do without Laplace noise.
+            for in_ledger in (False, True)[: 1 + model.is_descriptive]:
+                call = fitting.bound(keyring.key, model, x, given)
+                if keyring.gave(release := spending.fitted(call, names, in_ledger)):
+                    break
         settings = [
             name,
             shape,
@@ -97,7 +103,9 @@ def _wanted(
     if model.has_levels:
         if common.columns is None:
             raise UsageError("--family categorical needs its one column in --columns")
-        return reading.Wanted([], labels=[common.columns, *common.label_columns()])
+        return reading.Wanted(
+            [], None, [common.columns, *common.label_columns()], listed=model.levels or ()
+        )
     if formula is None:
         if offset is not None:
             raise UsageError("--offset goes with --formula")
@@ -112,26 +120,21 @@ def _wanted(
     alone = [factor.column for factor in parsed.factors if factor.column and not factor.is_category]
     either = [name for name in alone if name not in numbers]
     labels = [*categories, *common.label_columns()]
-    return reading.Wanted(list(dict.fromkeys(numbers + either)), None, labels, either)
+    listed = [str(level) for factor in parsed.factors for level in factor.levels or ()]
+    return reading.Wanted([*dict.fromkeys(numbers + either)], None, labels, either, listed=listed)
 
 
-def _frame(
-    wanted: reading.Wanted, table: Any, x: np.ndarray, labels: dict[str, Any]
-) -> dict[str, Any]:
-    """The columns, under the names that the formula has for them."""
-    sorted_out = table.label_names[len(wanted.labels) :]
-    found = {name: reading.find(sorted_out, name) for name in wanted.numbers or ()}
-    texts = {name: labels[own] for name, own in found.items() if own is not None}
-    numbers = [name for name in wanted.numbers or () if name not in texts]
-    return labels | texts | dict(zip(numbers, x.T, strict=True))
+def _frame(wanted: reading.Wanted, x: np.ndarray, words: list[Column]) -> dict[str, Column]:
+    """Those asked for as numbers, some of which held `words`, under the formula's names."""
+    by_name = {column.name or "": column for column in words}
+    found = {name: reading.find(list(by_name), name) for name in wanted.numbers or ()}
+    texts = {name: by_name[own] for name, own in found.items() if own is not None}
+    numbers = [name for name in found if name not in texts]
+    return texts | {name: Column(Kind.NUMBER, own) for name, own in zip(numbers, x.T, strict=True)}
 
 
 def _expression(text: str) -> Any:
     return parse(f"I({text}) ~ x").response.node
-
-
-def _offset(text: str, frame: dict[str, Any]) -> np.ndarray:
-    return expressions.values_of(_expression(text), frame, len(next(iter(frame.values()))))
 
 
 def _require_fit_for_columns(model: Any, width: int) -> None:

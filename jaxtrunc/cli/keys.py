@@ -7,11 +7,11 @@ import secrets
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
+from jax import Array
 
 from jaxtrunc.cli.errors import UsageError
-from jaxtrunc.estimation.release import Release
+from jaxtrunc.estimation.release import Release, numbers_of
 from jaxtrunc.privacy.noise.randomness import KEY_BYTES, key_from_bytes
 
 FORMAT, VERSION = "jaxtrunc key", 2
@@ -30,15 +30,22 @@ class Keyring:
         self._secret = secrets.token_bytes(KEY_BYTES)
         if key_file is not None:
             self._secret, self._first_use = _read(key_file)
-        self.key = key_from_bytes(self._secret)
+
+    @property
+    def key(self) -> Array:
+        """For one fit."""
+        return key_from_bytes(self._secret)
+
+    def gave(self, release: Release) -> bool:
+        """Whether its first use gave that very release."""
+        return self._first_use is not None and self._first_use["release"] == _digest(release)
 
     def settle(self, settings: Any, rows_digest: bytes, release: Release) -> None:
         """Call this before any of `release` is shown. It saves the key, or refuses its reuse."""
         asked = json.dumps(settings, default=np.ndarray.tolist).encode()
-        answers = map(np.nan_to_num, jax.tree.leaves(release))
         use = {
             "inputs": hashlib.sha256(asked + rows_digest).hexdigest(),
-            "release": hashlib.sha256(b"".join(each.tobytes() for each in answers)).hexdigest(),
+            "release": _digest(release),
         }
         if self._first_use is not None and use != self._first_use:
             cause = "was first used with other rows or settings"
@@ -50,6 +57,10 @@ class Keyring:
             flags = os.O_WRONLY | os.O_CREAT | os.O_EXCL
             with open(os.open(self._save_to, flags, 0o600), "w", encoding="ascii") as stream:
                 stream.write(json.dumps(document, indent=2) + "\n")
+
+
+def _digest(release: Release) -> str:
+    return hashlib.sha256(numbers_of(release)).hexdigest()
 
 
 def _read(path: Path) -> tuple[bytes, dict[str, str]]:

@@ -13,18 +13,19 @@ import jaxtrunc as jt
 from jaxtrunc._core.printing import printable
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.api import fitting
-from jaxtrunc.api.ledger import charge_of
+from jaxtrunc.api.ledger import finished_entry, planned_entry
+from jaxtrunc.api.ledger_file import Entry
 from jaxtrunc.api.saving import to_json
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import FitFailed, UsageError
 from jaxtrunc.cli.requirements import require_picture, require_writable
 from jaxtrunc.estimation.text import shown
-from jaxtrunc.privacy.accounting.filter import Charge
 
 _FEW_USABLE = 0.8
 _UNUSABLE = (
     "Many rows were unusable. Likely causes: empty or text cells in a chosen column, a wrong "
-    "--decimal or --delimiter, or values outside the family's range or --low and --high"
+    "--decimal or --delimiter, values outside the family's range or --low and --high, or "
+    "lines that start with Total"
 )
 _SWAYED = "Warning: one person with many rows can sway that layout. Pin it, with --strict."
 
@@ -71,25 +72,18 @@ def parted(options: dict[str, Any]) -> tuple[Common, reading.Layout]:
     return common, reading.Layout(*(options[name] for name in reading.Layout._fields))
 
 
-def opened(common: Common, layout: reading.Layout, wanted: reading.Wanted) -> Any:
+def opened(common: Common, layout: reading.Layout, wanted: reading.Wanted) -> reading.Reader:
     """The table, with its layout reported."""
-    table = reading.open_table(common.file, layout, wanted)
-    click.echo(printable(f"Reading {table.description}."), err=True)
+    listed = [*wanted.listed, *reading.listed_in(common.groups or "")]
+    wanted = wanted._replace(ids=common.person, listed=listed)
+    reader = reading.open_table(common.file, layout, wanted)
+    click.echo(printable(f"Reading {reader.description}."), err=True)
     if common.person is not None and not layout.strict:
         click.echo(_SWAYED, err=True)
-    if wanted.numbers is None and (keys_like := reading.identifiers(table.names)):
+    if wanted.numbers is None and (keys_like := reading.identifiers(reader.names)):
         advice = "may only number the rows. If so, choose the others with --columns"
         click.echo(printable(f"Warning: {', '.join(keys_like)} {advice}."), err=True)
-    return table
-
-
-def labels_of(table: Any, reader: reading.Reader, wanted: reading.Wanted) -> dict[str, Any]:
-    """The columns of labels, under the names that were asked for or else their own."""
-    return dict(
-        zip(
-            [*wanted.labels, *table.label_names[len(wanted.labels) :]], reader.labels(), strict=True
-        )
-    )
+    return reader
 
 
 class Purse:
@@ -97,29 +91,35 @@ class Purse:
 
     def __init__(self, path: Path | None) -> None:
         self._ledger = None if path is None else jt.Ledger(path)
-        self._charges: list[Charge] = []
+        self._entries: list[Entry] = []
 
     def require(self, planned: Sequence[tuple[Any, dict[str, Any]]]) -> None:
         """Raise if fits of these families, with these options, would pass the total."""
         if self._ledger is not None:
-            self._ledger._require(
-                [charge_of(f, None, fitting.bound(None, f, None, o)) for f, o in planned]
-            )
+            calls = (fitting.bound(jt.secret_key(), f, None, options) for f, options in planned)
+            self._ledger._require(list(map(planned_entry, calls)))
 
     def fit(
         self, key: Array, family: Any, x: Any, names: Sequence[str] | None, **options: Any
     ) -> jt.Release:
         """Do not show the release before `settle`."""
         arguments = fitting.bound(key, family, x, options)
-        self._charges.append(charge := charge_of(family, x, arguments))
-        with Progress("fitting", None):
-            release = fitting.run_fit(arguments, self._ledger is None or charge.mu is None)
-        return dataclasses.replace(release, columns=tuple(names)) if names else release
+        planned = planned_entry(arguments)
+        release = fitted(arguments, names, self._ledger is not None)
+        self._entries.append(finished_entry(planned, key, release))
+        return release
 
     def settle(self) -> None:
         """Charge for all the fits so far."""
         if self._ledger is not None:
-            self._ledger._charge(self._charges)
+            self._ledger._charge(self._entries)
+
+
+def fitted(arguments: dict[str, Any], names: Sequence[str] | None, in_ledger: bool) -> jt.Release:
+    """With the noise that it gets in a ledger, or outside one. Nothing is charged."""
+    with Progress("fitting", None):
+        release = fitting.run_fit(arguments, not in_ledger or arguments["delta"] == 0)
+    return dataclasses.replace(release, columns=tuple(names)) if names else release
 
 
 def publish(common: Common, result: Any) -> None:
@@ -132,7 +132,7 @@ def publish(common: Common, result: Any) -> None:
     kept = saved is not None and not ok and saved.exists()
     if saved is not None and not kept:
         jt.save(result, saved)
-    first = releases[0][0] if np.ndim(releases[0].status) else releases[0]
+    first = next(iter(releases[0])) if np.ndim(releases[0].status) else releases[0]
     warning = _UNUSABLE if first.usable < _FEW_USABLE and not first.family.is_descriptive else ""
     if not ok:
         spent = "This run spent its budget too: `jaxtrunc plan` tells beforehand, for free"

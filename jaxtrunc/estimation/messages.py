@@ -11,6 +11,8 @@ _MOST_NAMED = 8
 # With fewer usable rows than this, a release says so.
 _NEARLY_ALL = 0.98
 
+_MISSPELLED = "written otherwise in the table: check the spelling and the letter case"
+
 _OF_COLUMNS = {
     ColumnStatus.CONSTANT: "constant, as far as the noise lets it be seen: {}",
     ColumnStatus.RARE: "differing from the usual value in too few rows to be measured: {}",
@@ -37,7 +39,7 @@ _FAILURES = {
     Status.NOT_CONVERGED: "the fit did not settle: the data has extreme outliers (which hard "
     "truncation ignores), is far from the prior, or needs more rows or more budget",
     Status.INVALID_ARGUMENT: "a traced argument is invalid: epsilon, delta, the prior or a known "
-    "parameter of the family",
+    "parameter of the family. Or the caller's jit has XLA's fast math on, which is not private",
     Status.LOW_SURVIVAL: "the survival set keeps too little of the distribution to pin it down: it "
     "needs a wider set, more rows, more budget or another family",
     Status.NOT_MIXED: "the Markov chains did not mix: the density has separate modes, or is not "
@@ -56,7 +58,7 @@ def notes(release: Any) -> list[str]:
     """What a reader must know beside the status."""
     found = [_left_out(release)] * bool(release.usable < _NEARLY_ALL)
     if not release.ok:
-        return found if not _named(release, ColumnStatus.EMPTY) else []
+        return _spelling(release) + ([] if _named(release, ColumnStatus.EMPTY) else found)
     statuses = column_statuses(release)
     texts = _OF_SUMMARIES if release.family.is_descriptive else _OF_COLUMNS
     texts = _OF_COEFFICIENTS if release.family.has_response else texts
@@ -83,6 +85,8 @@ def _headline(release: Any) -> str:
     if release.groups == (None,):
         return "too few rows: no label is common enough to be shown as a group at this budget"
     if names := _named(release, ColumnStatus.EMPTY):
+        if release.family.has_levels and None not in release.levels:
+            return f"there is nothing to describe in {names}. The levels may be {_MISSPELLED}"
         if release.family.is_descriptive:
             return f"there is nothing to describe in {names}"
         return f"there are no numbers in {names}, so no row is complete: leave that out"
@@ -110,12 +114,22 @@ def _headline(release: Any) -> str:
     return f"too few rows: at this budget {about} {what} are needed{unseen}"
 
 
+def _spelling(release: Any) -> list[str]:
+    """A listed label that matches no row looks like a group with no rows."""
+    is_listed = release.groups not in (None, (None,)) and not release.budget.threshold_delta > 0
+    may_be_listed = is_listed or (release.groups and (release.design or release.family.has_levels))
+    if may_be_listed and release.status == Status.TOO_FEW_ROWS:
+        return [f"if this group is not that small, its label may be {_MISSPELLED}"]
+    return []
+
+
 def _left_out(release: Any) -> str:
     lost = 1 - float(release.usable)
     share = "nearly all" if lost > 0.95 else f"about {lost:.0%}"
     causes = "a gap or a cell that is no number"
     if release.family.has_levels:
-        return f"{share} of the rows have no label, or one that is not listed, by a noisy count"
+        said = f"{share} of the rows have no label, or one that is not listed, by a noisy count"
+        return said if None in release.levels else f"{said}. A level may be {_MISSPELLED}"
     if release.design is not None:
         causes += ", a label that is rare or not listed"
     if not release.family.rows_are_features:

@@ -10,7 +10,7 @@ from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival, features_of
 from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
-from jaxtrunc.privacy.input import table
+from jaxtrunc.privacy.input.table import read_table
 from jaxtrunc.privacy.rows.base import Features
 
 
@@ -43,24 +43,20 @@ def checked_problem(
     key: Array, family: Family, x: Any, epsilon: Any, delta: Any, survival: Survival
 ) -> tuple[Grant, Any, Problem]:
     """The budget, the table and the problem. Raises if an argument is wrong, and names it."""
-    x, problem = checked_table(family, x, survival)
-    return checked_grant(key, epsilon, delta, family.is_descriptive), x, problem
+    table = read_table(x, checked_family(family).has_response)
+    problem = problem_for(family, table.binary(), survival)
+    return checked_grant(key, epsilon, delta, family.is_descriptive), table.numbers(), problem
 
 
-def checked_table(
-    family: Family, x: Any, survival: Survival, of_people: bool = False
-) -> tuple[Any, Problem]:
-    """The table and the problem. It may have three axes if it is `of_people`."""
-    given, has_response = x, checked_family(family).has_response
-    x = table.as_table(table.joined(x) if has_response else x, of_people)
-    family = family.for_columns(table.width_of(x))
+def problem_for(
+    family: Family, binary: np.ndarray, survival: Survival, has_offset: bool = False
+) -> Problem:
+    """For a table whose columns are or are not `binary`. Raises if the family cannot take it."""
+    family = family.for_columns(binary.size - has_offset)
     survival = None if survival is None else checks.function("survival", survival)
-    flags = None
-    if family.describes_any_table or family.has_response:
-        declared = table.flag_columns(given)
-        # Always an array, so that tables of one shape share a program.
-        flags = np.zeros(table.width_of(x), bool) | (False if declared is None else declared)
-    return x, Problem(family, survival, flags)
+    # Always an array for these, so that tables of one shape share a program.
+    flags = binary if family.describes_any_table or family.has_response else None
+    return Problem(family, survival, flags, has_offset)
 
 
 def checked_family(family: Any) -> Family:
@@ -68,13 +64,3 @@ def checked_family(family: Any) -> Family:
     if not isinstance(family, Family):
         raise TypeError("family must be an instance of a family, such as jaxtrunc.Gaussian()")
     return family
-
-
-def with_offset(x: Any, problem: Problem, offset: Any) -> tuple[Any, Problem]:
-    """The table and the problem, with the argument `offset` if it is given."""
-    if offset is None:
-        return x, problem
-    if not problem.family.takes_offset:
-        raise ValueError("offset must be None, except for a PoissonRegression")
-    flags = np.insert(problem.flags, -1, False)
-    return table.with_offset(x, offset), Problem(problem.family, problem.survival, flags, True)

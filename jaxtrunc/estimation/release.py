@@ -2,6 +2,8 @@
 
 import dataclasses
 import math
+import warnings
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.estimation import messages, text, tidy
 from jaxtrunc.estimation.status import Status
@@ -62,15 +65,55 @@ class Release:
         """The labels of a `Categorical`. If they were found, a last `None` pools the rare ones."""
         return getattr(self.family, "levels", None)
 
+    def group(self, label: Any) -> "Release":
+        """The release of one group of a fit with `by`.
+
+        Args:
+            label: One of `groups`. Labels are compared as text, so 2024 is `"2024"`.
+
+        Returns:
+            That part of this batch.
+
+        Raises:
+            KeyError: If there is no such group.
+
+        Examples:
+            >>> year = rng.choice([2023, 2024], len(x))
+            >>> batch = jt.fit(jt.secret_key(), jt.Summary(), x, by=year, epsilon=1.0, delta=1e-6)
+            >>> batch.group(2024).groups
+            ('2024',)
+        """
+        if (place := self._place_of(label)) is None:
+            raise KeyError(label)
+        return self._part((..., place))
+
     def __getitem__(self, index: Any) -> "Release":
-        """A part of a batch, as an array is indexed. A group may also be named."""
-        shape, groups = np.shape(self.status), self.groups
-        if not shape:
+        """A part of a batch, as an array is indexed. Text names a group, and no number does."""
+        if isinstance(index, str) and np.ndim(self.status):
+            return self.group(index)
+        is_position = isinstance(index, int | np.integer) and np.ndim(self.status) == 1
+        if is_position and self._place_of(index) not in (None, index):
+            mixed_up = (
+                f"batch[{index}] is a position: for the group {index}, use batch.group({index})"
+            )
+            warnings.warn(mixed_up, stacklevel=2)
+        return self._part(index)
+
+    def __iter__(self) -> Iterator["Release"]:
+        """The parts of a batch along its first axis."""
+        return map(self._part, range(self._batch_shape()[0]))
+
+    def _batch_shape(self) -> tuple[int, ...]:
+        if not np.ndim(self.status):
             raise TypeError("this is a single release, and not a batch")
-        if isinstance(index, str):
-            if index not in (groups or ()):
-                raise KeyError(index)
-            index = (..., (groups or ()).index(index))
+        return np.shape(self.status)
+
+    def _place_of(self, label: Any) -> int | None:
+        texts = [text_of(each) for each in self.groups or ()]
+        return texts.index(text_of(label)) if text_of(label) in texts else None
+
+    def _part(self, index: Any) -> "Release":
+        shape, groups = self._batch_shape(), self.groups
         places = np.arange(math.prod(shape)).reshape(shape)[index]
         part = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[len(shape) :])[places], self)
         if groups is not None:
@@ -124,6 +167,12 @@ class Release:
             name, good, shape = type(self.family).__name__, np.sum(self.ok), np.shape(self.status)
             return f"Release of {name}: a batch of shape {shape}, of which {good:,} ok"
         return text.as_text(self)
+
+
+def numbers_of(release: Release) -> bytes:
+    """The bits of all its numbers, by which a replay is known. They do not include its `fit_id`."""
+    unnamed = dataclasses.replace(release, budget=dataclasses.replace(release.budget, fit_id=None))
+    return b"".join(np.nan_to_num(leaf).tobytes() for leaf in jax.tree.leaves(unnamed))
 
 
 class Outcome(NamedTuple):

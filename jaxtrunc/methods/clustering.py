@@ -25,7 +25,7 @@ def no_clusters(influences: Callable[[Array], Array], count: int) -> Array:
 
 
 def set_aside(
-    grant: Grant, rows: Rows, norm: int, features: Features = None
+    grant: Grant, rows: Rows, norm: int, features: Features = None, by_cell: bool = False
 ) -> tuple[Grant, DesignEffects]:
     """What is left for the fit, and the function that spends the rest on rows' `features`."""
     if not rows.are_people:
@@ -47,7 +47,7 @@ def set_aside(
             parts = jnp.hstack([between, means[:, count:] - between])
             return jnp.nan_to_num(parts) / (_LIMIT**2 * count ** (1 / norm))
 
-        account, people = own.open_for(norm), rows.averaged(powers, between_and_within)
+        account, people = own.open_for(norm), rows.averaged(powers, between_and_within, by_cell)
         (total, sigma), _ = bounded_sum(account, people, account.remaining)
         between, within = jnp.maximum(total, 0).reshape(2, count)
         part = jnp.nan_to_num((between + sigma / 2) / (between + within + sigma / 2), nan=1)

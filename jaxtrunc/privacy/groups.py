@@ -16,7 +16,7 @@ from typing import TypeVar
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.accounting.account import Noisy, public_words
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.noise.randomness import fork
 from jaxtrunc.privacy.queries.column_queries import column_counts
@@ -36,11 +36,12 @@ def for_each_group(
     for_sizes, rest = grant.part(share)
     edges, one = jnp.arange(count + 1, dtype=rows.dtype)[None] - 0.5, jnp.ones_like(share)
     of_codes = Rows(codes.astype(rows.dtype), filled=rows._filled)
-    sizes, _ = column_counts(for_sizes.open_for(norm), of_codes, edges, one[None] > 0, one)
+    sizes, spent = column_counts(for_sizes.open_for(norm), of_codes, edges, one[None] > 0, one)
+    fit_id = public_words(spent, 1)[0][0]
 
     def next_group(key: Array, group: tuple[Array, Array]) -> tuple[Array, T]:
         (own, key), (code, size) = fork(key), group
         members = rows._group(codes == code, Noisy(size, sizes.sigma))
-        return key, fit(rest._replace(key=own), members)
+        return key, fit(rest._replace(key=own, fit_id=fit_id), members)
 
     return lax.scan(next_group, rest.key, (jnp.arange(count), sizes.bins[0, 1:-1]))[1]

@@ -4,6 +4,7 @@ A method is a function of a `Grant` and of `Rows`. It never holds the table or t
 """
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -12,20 +13,25 @@ import numpy as np
 from jax import Array
 from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 
+from jaxtrunc._core import program_cache
 from jaxtrunc._core.tracing import is_traced, is_transforming
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.groups import for_each_group
+from jaxtrunc.privacy.input.people import RaggedTable
 from jaxtrunc.privacy.input.source import Source
 from jaxtrunc.privacy.noise.randomness import draw_words
 from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.compiling import compiled
+from jaxtrunc.privacy.rows.feeds import feeding
 from jaxtrunc.privacy.rows.host_rows import HostRows, in_place
-from jaxtrunc.privacy.rows.person_rows import PersonRows
+from jaxtrunc.privacy.rows.person_rows import FedPeople, PersonRows
 from jaxtrunc.privacy.rows.sharded_rows import ShardedRows, key_of_first_device
 from jaxtrunc.privacy.rows.size_classes import padded, size_class
-from jaxtrunc.privacy.rows.streamed_rows import StreamedRows, feeding
+from jaxtrunc.privacy.rows.streamed_rows import StreamedRows, streaming
 
 T = TypeVar("T")
+# People are padded all at once up to this many entries. Beyond it, a chunk at a time.
+_MOST_PADDED_AT_ONCE = 2**24
 
 
 def private(method: Callable[..., T]) -> Callable[..., T]:
@@ -65,7 +71,6 @@ class Units(NamedTuple):
 
     groups: int | None = None  # If so, that many fits are made.
     norm: int = 2  # Of the noise that the method draws.
-    by_cell: bool = False  # See `PersonRows`.
 
 
 def run_on_units(
@@ -79,7 +84,14 @@ def run_on_units(
 ) -> T:
     """As `private(method)`, for a table of people, or one whose `codes` give each row a group."""
     call = {"method": method, "fixed": (*fixed.items(),), "units": units}
-    return _in_size_class(grant, x, public, call, codes)
+    if not isinstance(x, RaggedTable):
+        return _in_size_class(grant, x, public, call, codes)
+    if math.prod(x.shape) <= _MOST_PADDED_AT_ONCE or is_transforming():
+        return _in_size_class(grant, x.take(np.arange(x.shape[0])), public, call, codes)
+    with feeding(lambda people, _: x.take(people)) as feed, program_cache.suspended(True):
+        no_rows = x.values[:0]  # They give the program its precision.
+        fitted = _fed_people(grant, no_rows, feed, codes, public, shape=x.shape, **call)
+        return jax.block_until_ready(fitted)
 
 
 def _in_size_class(grant: Grant, x: Any, public: tuple, call: dict, codes: Any = None) -> Any:
@@ -116,10 +128,36 @@ def _in_memory(
     fixed: tuple,
     units: Units = Units(),  # noqa: B008
 ) -> Any:
+    rows = PersonRows(x) if x.ndim == 3 else Rows(x, filled=filled)
+    return _by_group(grant, rows, codes, public, method, fixed, units)
+
+
+@compiled
+def _fed_people(
+    grant: Grant,
+    no_rows: Array,
+    feed: Array,
+    codes: Array | None,
+    public: tuple,
+    *,
+    shape: tuple[int, int, int],
+    **call: Any,
+) -> Any:
+    return _by_group(grant, FedPeople(feed, shape, no_rows.dtype), codes, public, **call)
+
+
+def _by_group(
+    grant: Grant,
+    rows: Rows,
+    codes: Array | None,
+    public: tuple,
+    method: Callable,
+    fixed: tuple,
+    units: Units,
+) -> Any:
     def fit(grant: Grant, rows: Rows) -> Any:
         return method(grant, rows, *public, **dict(fixed))
 
-    rows = PersonRows(x, units.by_cell) if x.ndim == 3 else Rows(x, filled=filled)
     if codes is None or units.groups is None:
         return fit(grant, rows)
     return for_each_group(grant, rows, codes, units.groups, units.norm, fit)
@@ -164,7 +202,7 @@ def _streamed(grant: Grant, source: Source, public: tuple, call: dict[str, Any])
     sample = source.sample(np.random.default_rng(np.asarray(_seed(grant.key))))
     if len(sample) == source.count:
         return _in_size_class(grant, sample, public, call)
-    with feeding(source) as feed:
+    with streaming(source) as feed:
         return jax.block_until_ready(_fed(grant, sample, feed, public, count=source.count, **call))
 
 

@@ -7,19 +7,20 @@ import jax
 import numpy as np
 
 import jaxtrunc as jt
+from jaxtrunc.api import ledger_file
 
 FIT = (jt.Categorical([0, 1]), np.arange(500) % 2)
 BUDGET = {"epsilon": 0.02, "delta": 0}
 
 
 def die_between_charge_and_release(path):
-    write = jt.Ledger._write
+    write = ledger_file.write
 
     def write_and_die(*arguments):
         write(*arguments)  # It still holds the lock.
         os.kill(os.getpid(), signal.SIGKILL)
 
-    jt.Ledger._write = write_and_die
+    ledger_file.write = write_and_die
     jt.Ledger(path).fit(jax.random.key(0), *FIT, **BUDGET)
 
 

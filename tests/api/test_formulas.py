@@ -8,7 +8,8 @@ import statsmodels.formula.api as smf
 
 import jaxtrunc as jt
 from jaxtrunc.cli.commands import run
-from jaxtrunc.privacy.input import design, formula
+from jaxtrunc.privacy.input import design, expressions, formula
+from jaxtrunc.privacy.input.containers import read_column
 from tests.support import fit
 
 WAGES = "log(wage) ~ education + I(experience**2) + region + ethnicity + smsa + parttime"
@@ -28,16 +29,20 @@ def least_squares(text, frame):
     [
         WAGES,
         "wage ~ education * region + np.sqrt(education):experience",
+        "wage ~ (education + experience + smsa)**2",
         "wage ~ smsa * ethnicity + C(education) + region:experience",
         "wage ~ C(region, levels=['west', 'south', 'midwest', 'northeast']) + Q('experience')",
     ],
 )
 def test_the_table_and_its_names_are_those_of_statsmodels(frame, text):
-    listed, unlisted = design.categories_in(formula.parse(text), frame)
+    parsed = formula.parse(text)
+    columns = design.columns_for([*parsed.factors, parsed.response], frame)
+    listed, unlisted = design.categories_in(parsed, columns)
     made = design.design_for(text, listed, {name: each.texts for name, each in unlisted.items()})
     model = least_squares(text, frame).model
     assert made.names() == (*model.exog_names[1:], model.endog_names.removeprefix("np."))
-    np.testing.assert_allclose(made.table(frame, True), np.c_[model.exog[:, 1:], model.endog])
+    np.testing.assert_allclose(made.features(columns), model.exog[:, 1:])
+    np.testing.assert_allclose(expressions.values_of(parsed.response.node, columns), model.endog)
 
 
 @pytest.mark.parametrize(
@@ -51,6 +56,9 @@ def test_the_table_and_its_names_are_those_of_statsmodels(frame, text):
         ("wage ~ smsa:region", "by itself"),
         ("wage ~ height", "height"),
         ("wage", "like"),
+        *((f"wage ~ x + x{sign}", r"I\(x\*\*2\)") for sign in ("^2", "**2", "*x", ":x")),
+        ("wage ~ " + "*".join(f"x{i}" for i in range(22)), "terms"),
+        ("wage ~ (education + experience)**99", "terms"),
     ],
 )
 def test_a_term_that_is_not_of_one_row_is_refused_by_name(frame, text, cause):
@@ -59,7 +67,7 @@ def test_a_term_that_is_not_of_one_row_is_refused_by_name(frame, text, cause):
 
 
 def test_a_cell_that_is_no_number_is_missing():
-    made = design.Design("y ~ log(x)", ()).table({"x": [1, [1, 2], "?", -1]}, with_response=False)
+    made = design.Design("y ~ log(x)", ()).features({"x": read_column("x", [1, [1, 2], "?", -1])})
     np.testing.assert_array_equal(made.ravel(), [0, np.nan, np.nan, np.nan])
 
 

@@ -9,17 +9,20 @@ import pytest
 import jaxtrunc as jt
 from experiments import panels
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.input import labels, people
+from jaxtrunc.privacy.input import people
+from jaxtrunc.privacy.input.containers import read_column
 from tests.support import BUDGET, assert_near, fit
 
 MEANS = jt.Summary(sd=False)
 
 
 def test_people_are_gathered_whole_in_random_order_with_rows_chosen_by_the_key():
-    ids = labels.read_labels("person", ["b"] * 1_000 + ["a", None, "c", "a"])
+    ids = read_column("person", ["b"] * 1_000 + ["a", None, "c", "a"]).ids("person")
     firsts, chosen = set(), set()
     for seed in range(20):
-        index = people.gather_people(Grant(jax.random.key(seed), 1, 0), ids, 4)[0].rows
+        gathered = people.gather_people(Grant(jax.random.key(seed), 1, 0), ids)[0]
+        table = gathered.table(np.arange(1_004), 4, by_cell=False).take(np.arange(3))
+        index = np.nan_to_num(table[..., 0], nan=-1).astype(int)
         owned = sorted(sorted(row[row >= 0]) for row in index)
         assert owned[1:] == [[1_000, 1_003], [1_002]] and len(set(owned[0])) == 4
         firsts.add(ids.codes[index[0, 0]])
@@ -99,10 +102,41 @@ def test_labels_are_found_among_millions_of_slots_under_exact_noise():
 
 
 def test_a_person_is_in_one_group():
-    found = people.People(np.array([[2, 0, 1], [3, -1, -1]])).in_one_group_each(
-        np.array([0, 1, 1, 0])
-    )
-    assert found[0].rows.tolist() == [[2, -1, 1], [3, -1, -1]] and found[1].tolist() == [1, 0]
+    gathered = people.People(np.array([2, 0, 1, 4, 3]), np.array([0, 0, 0, 1, 1]), 2)
+    found, own = gathered.in_one_group_each(np.array([0, 1, 1, 0, -1]))
+    assert found.rows.tolist() == [2, 1, 3] and own.tolist() == [1, 0]
+
+
+def test_a_number_is_a_position_and_warns_if_it_is_also_a_label(rng):
+    by = np.arange(12_000) % 3 + 1
+    batch = fit(MEANS, by + rng.standard_normal(by.size), by=by, groups=[1, 2, 3])
+    with pytest.warns(UserWarning, match=r"batch\.group\(1\)"):
+        assert batch[1].groups == (2,)
+    assert [each.groups for each in (*batch, batch[0], batch[-1])] == [(1,), (2,), (3,), (1,), (3,)]
+    assert_near(batch.group(1), mean=1)
+    assert_near(batch["3"], mean=3)
+    with pytest.raises(KeyError):
+        batch.group(0)
+
+
+def test_groups_of_different_fits_are_each_paid_for_however_they_were_cut(towns, tmp_path):
+    by, x = towns
+    fits = [
+        fit(jt.Categorical([False, True]), x > 0, s, by=by, groups=["Bath", "Åre"]) for s in (0, 1)
+    ]
+    batch = jax.tree.map(lambda *leaves: np.stack(leaves), *fits)
+    jt.save(batch, tmp_path / "new.json")
+    text = (tmp_path / "new.json").read_text()
+    (tmp_path / "old.json").write_text(text.replace('"fit_id"', '"unknown"'))
+    for whole in (batch, jt.load(tmp_path / "new.json"), jt.load(tmp_path / "old.json")):
+        cuts = [np.s_[:], np.s_[:, 0], np.s_[[0, 1], [0, 1]], np.s_[1]]
+        parts = [jax.tree.map(lambda leaf, cut=cut: leaf[cut], whole) for cut in cuts]
+        assert [jt.compose(part, delta=0) for part in parts] == pytest.approx([2, 2, 2, 1])
+
+
+def test_a_group_that_matches_no_row_points_to_its_spelling(towns):
+    batch = fit(MEANS, towns[1], by=towns[0], groups=["bath", "Åre", "tiny"])
+    assert "spelling" in batch["bath"].message and "spelling" not in batch["Åre"].message
 
 
 @pytest.mark.parametrize(

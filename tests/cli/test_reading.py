@@ -27,11 +27,9 @@ def read(tmp_path):
     def read(content, columns=None, response=None, **layout):
         path = tmp_path / "table"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        opened = reading.open_table(
-            str(path), reading.Layout(**layout), reading.Wanted(columns, response)
-        )
-        rows = reading.Reader(opened)
-        return opened.names, rows.in_memory_or_streamed(), rows.digest
+        wanted = reading.Wanted(columns, response)
+        rows = reading.open_table(str(path), reading.Layout(**layout), wanted)
+        return rows.names, rows.in_memory_or_streamed(), rows.digest
 
     return read
 
@@ -84,7 +82,7 @@ def test_without_a_header_and_from_standard_input(read, monkeypatch):
     np.testing.assert_array_equal(values, VALUES)
     np.testing.assert_array_equal(read(written(lambda s: np.savetxt(s, VALUES)))[1], VALUES)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME["gzip"])))
-    piped = reading.Reader(reading.open_table("-", reading.Layout(), reading.Wanted()))
+    piped = reading.open_table("-", reading.Layout(), reading.Wanted())
     np.testing.assert_array_equal(piped.in_memory_or_streamed(), VALUES)
 
 

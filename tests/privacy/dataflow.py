@@ -91,7 +91,7 @@ class Walk:
         if name == marks.NOISE:
             self.require_public([label], "the noise itself")
             return frozenset({NOISE, KEY})
-        if name == marks.MODEL_SEED:
+        if name == marks.PUBLIC_WORDS:
             return label - {KEY}
         if name == marks.NOISY_ANSWER and NOISE in label:
             self.answers += ROWS in label

@@ -53,7 +53,7 @@ def columns(opened, rows, whitening, radius):
     edges = whitening.center[:, None] + radius * jnp.array([-2, 0, 0.7, -1], rows.dtype)
     for asked in (jnp.ones(rows.width, bool), jnp.arange(rows.width) == 0):
         _, opened = column_queries.column_counts(opened, rows, edges, asked, opened.remaining / 4)
-    for view in (rows.viewed, rows.averaged):
+    for view in (rows.viewed, rows.averaged, functools.partial(rows.averaged, by_cell=True)):
         _, opened = column_queries.bounded_sum(opened, view(whitening.whiten), opened.remaining / 4)
 
 

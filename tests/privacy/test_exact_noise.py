@@ -191,3 +191,19 @@ def test_fast_math_is_refused_where_it_cannot_be_turned_off(monkeypatch):
     monkeypatch.setenv("XLA_FLAGS", "--xla_cpu_enable_fast_math=true")
     with pytest.raises(RuntimeError, match="fast math"):
         jax.jit(lambda x: fit(jt.Bernoulli(), x))(np.ones(9))
+
+
+@pytest.mark.parametrize("also", [[], ["nans", "infs", "division", "functions"]], ids=["", "all"])
+def test_fast_math_in_the_callers_own_jit_is_caught_and_no_row_is_used(also):
+    def run(fast):
+        options = {"xla_cpu_enable_fast_math": fast, "xla_backend_optimization_level": 3}
+        options |= {f"xla_cpu_fast_math_honor_{name}": False for name in also}
+        call = functools.partial(jt.fit, family=jt.Categorical([0, 1]), epsilon=1, delta=0)
+        program = jax.jit(lambda key, x: call(key, x=x), compiler_options=options)
+        return [program(exact_key(), np.sign(np.arange(999) % period)) for period in (2, 9)]
+
+    assert all(release.ok and release.noise == "exact" for release in run(False))
+    first, second = run(True)
+    assert first.status == jt.Status.INVALID_ARGUMENT and "fast math" in first.message
+    assert first.noise == "fast"
+    jax.tree.map(np.testing.assert_array_equal, first, second)

@@ -54,7 +54,7 @@ UNIT_QUERIES = ["tapered", "cells", "linear", "columns", "columns, Laplace"]
 
 @pytest.mark.parametrize("name", UNIT_QUERIES)
 def test_nor_when_a_whole_person_is_replaced_by_one_with_other_rows(name):
-    own = Probe(name, lambda x: PersonRows(x, by_cell="columns" in name))
+    own = Probe(name, PersonRows)
     reached = []
 
     @settings(max_examples=60, deadline=None, derandomize=True, database=None)

@@ -56,7 +56,7 @@ def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = 
     elif any(np.ndim(each.status) > (each.groups is not None) for each in releases):
         raise ValueError("release must be one release, its groups or a sweep: index the batch")
     elif not any(np.any(each.ok) for each in releases):
-        reason = (first[0] if np.ndim(first.status) else first).message
+        reason = (next(iter(first)) if np.ndim(first.status) else first).message
         raise ValueError(f"release has no estimate: {reason}")
     elif len(releases) > 1 or np.ndim(first.status) or first.family.is_descriptive:
         draw_side_by_side(figure, releases)

@@ -34,7 +34,7 @@ def draw_side_by_side(figure: "Figure", releases: Sequence[Release]) -> None:
 
 def _panels_of(release: Release) -> Iterator[tuple[str, int, Callable[["Axes"], None]]]:
     """Each as a title, its number of lines, and how to draw it."""
-    members = list(release)[:_MOST_GROUPS] if np.ndim(release.status) else [release]  # type: ignore[call-overload]
+    members = list(release)[:_MOST_GROUPS] if np.ndim(release.status) else [release]
     by_title: dict[str, Lines] = {}
     for member in members:
         group = estimates.label_text(member.groups[0]) if member.groups else ""

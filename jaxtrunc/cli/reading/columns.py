@@ -7,6 +7,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.privacy.input.column import Kind
 
 _MOST_LISTED = 20
 _IDENTIFIER = re.compile(r"(.* )?id|row ?(names?|number)?|index|unnamed.*|\.\.\.1")
@@ -30,19 +31,39 @@ class Wanted(NamedTuple):
     labels: Sequence[str] = ()
     # Those among `numbers` that become labels if they hold words, or `True` for them all.
     sorts: Sequence[str] | bool = False
+    ids: str | None = None  # The one among `labels` that tells people apart.
+    listed: Sequence[str] = ()  # Labels that the user named, which thus mean nothing else.
 
 
-def choose(
-    names: Sequence[str], numeric: Sequence[bool], worded: Sequence[bool], wanted: Wanted
-) -> tuple[list[int], list[int]]:
+class Chosen(NamedTuple):
     """The places of the columns of numbers, with the response last, and of those of labels."""
+
+    places: list[int]
+    label_places: list[int]
+    names: list[str]
+    label_names: list[str]
+    left_out: dict[str, list[str]]  # By the reason, those that the user did not choose to leave.
+
+    def described(self) -> str:
+        """For the user to check."""
+        named = {"columns": self.names, "labels in": self.label_names}
+        named |= {f"left out {reason}:": names for reason, names in self.left_out.items()}
+        return "; ".join(f"{title} {', '.join(names)}" for title, names in named.items() if names)
+
+
+def choose(names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted) -> Chosen:
+    """By their kinds. Here `BINARY` is words like yes, and `UNDECLARED` showed no value."""
+    shown = [name or number for name, number in zip(names, numbered(len(names)), strict=True)]
     last = [] if wanted.response is None else [_place(names, wanted.response)]
     labels, asked = [_place(names, name) for name in wanted.labels], wanted.numbers
+    left_out: dict[str, list[str]] = {}
     if asked is None:
-        usable = [n or (w and wanted.sorts is True) for n, w in zip(numeric, worded, strict=True)]
-        chosen = [
-            i for i, name in enumerate(names) if usable[i] and name and i not in last + labels
-        ]
+        chosen = []
+        for place in (place for place in range(len(names)) if place not in last + labels):
+            if (reason := _reason_to_leave(names[place], kinds[place], wanted)) is None:
+                chosen.append(place)
+            elif names[place] or kinds[place] != Kind.UNDECLARED:  # Or it is a margin.
+                left_out.setdefault(reason, []).append(shown[place])
         if not chosen and not (wanted.sorts and labels):
             raise UsageError("no column of numbers was found: pass --columns, or check --delimiter")
     else:
@@ -53,19 +74,23 @@ def choose(
     either = (
         chosen if wanted.sorts is True else [_place(names, name) for name in wanted.sorts or ()]
     )
-    words = [place for place in chosen if place in either and worded[place]]
-    return [p for p in chosen if p not in last + words] + last, labels + words
+    words = [p for p in chosen if p in either and kinds[p] in (Kind.TEXT, Kind.BINARY, Kind.TIME)]
+    places, labels = [p for p in chosen if p not in last + words] + last, labels + words
+    return Chosen(places, labels, [shown[p] for p in places], [shown[p] for p in labels], left_out)
+
+
+def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:
+    if not name or name.startswith("__index_level_"):
+        return "for having no name"
+    if kind == Kind.UNDECLARED:
+        return "as empty in the first rows"
+    is_usable = kind in (Kind.NUMBER, Kind.BINARY) or (kind == Kind.TEXT and wanted.sorts is True)
+    return None if is_usable else f"as {kind.value}"
 
 
 def listed_in(text: str, names: Sequence[str] = ()) -> list[str]:
     """The entries of a list with commas, unless it is itself one of the `names`."""
     return [text] if text in names else next(csv.reader([text], skipinitialspace=True), [])
-
-
-def described(numbers: Sequence[str], labels: Sequence[str]) -> str:
-    """For the user to check."""
-    parts = [f"columns {', '.join(numbers)}"] * bool(numbers)
-    return "; ".join(parts + [f"labels in {', '.join(labels)}"] * bool(labels))
 
 
 def find(names: Sequence[str], asked: str) -> str | None:

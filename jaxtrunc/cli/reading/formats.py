@@ -7,7 +7,7 @@ import io
 import os
 import re
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
@@ -15,18 +15,15 @@ import numpy as np
 import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
-from jaxtrunc.cli.reading import columns, numbers
 from jaxtrunc.cli.reading.columns import Wanted
-from jaxtrunc.cli.reading.reader import Layout, Table
+from jaxtrunc.cli.reading.reader import Layout, Reader, Table
 from jaxtrunc.cli.reading.strict import require_pinned
 from jaxtrunc.cli.reading.text import open_text
+from jaxtrunc.cli.reading.typed import open_npy, open_parquet
 from jaxtrunc.cli.reading.workbook import open_workbook
 
-_CHUNK_ENTRIES = 2**22
-_TEXT = (pl.String, pl.Categorical, pl.Enum)
 
-
-def open_table(file: str, layout: Layout, wanted: Wanted) -> Table:
+def open_table(file: str, layout: Layout, wanted: Wanted) -> Reader:
     """The `wanted` columns of `file`, or of standard input if that is `-`."""
     if layout.strict:
         require_pinned(layout, wanted)
@@ -35,20 +32,18 @@ def open_table(file: str, layout: Layout, wanted: Wanted) -> Table:
     source: Path | bytes = Path(file)
     if file == "-" or not os.path.isfile(file):
         source = sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
-    readers = {"text": _text, "gzip": _gzip, "parquet": _parquet, "xlsx": _xlsx, "npy": _npy}
-    reader = readers[layout.format or _detect_format(source, layout)]
+    openers = {"text": _text, "gzip": _gzip, "xlsx": _xlsx}
+    openers |= {"parquet": open_parquet, "npy": open_npy}
+    kind = layout.format or _detect_format(source, layout)
 
     def chunks() -> Iterator[np.ndarray]:
-        with _unless_damaged(reader):
+        with _unless_damaged(kind):
             yield from table.chunks()
 
-    def labels() -> list[pl.Series]:
-        with _unless_damaged(reader):
-            return table.labels()
-
-    with _unless_damaged(reader):
-        table = reader(source, layout, wanted)
-    return table._replace(chunks=chunks, labels=labels)
+    with _unless_damaged(kind):
+        table = openers[kind](source, layout, wanted)
+    labels = _unless_damaged(kind)(table.labels)
+    return Reader(table._replace(chunks=chunks, labels=labels), layout, wanted)
 
 
 def _detect_format(source: Path | bytes, layout: Layout) -> str:
@@ -65,14 +60,13 @@ def _detect_format(source: Path | bytes, layout: Layout) -> str:
 
 
 @contextlib.contextmanager
-def _unless_damaged(reader: Callable) -> Iterator[None]:
+def _unless_damaged(kind: str) -> Iterator[None]:
     """A library's own message may quote the file, so it is not passed on."""
     try:
         yield
     except (UsageError, PermissionError, MemoryError):
         raise
     except (Exception, pl.exceptions.PanicException):
-        kind = reader.__name__.lstrip("_")
         raise UsageError(f"the file looks like {kind}, but cannot be read as that") from None
 
 
@@ -80,80 +74,18 @@ def _open(source: Path | bytes) -> BinaryIO:
     return io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
 
 
-def _text(source: Path | bytes, *choices: Any) -> Table:
-    return open_text(functools.partial(_open, source), *choices)
+def _text(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
+    return open_text(functools.partial(_open, source), layout, wanted)
 
 
-def _gzip(source: Path | bytes, *choices: Any) -> Table:
+def _gzip(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
     def reopen() -> Any:
         return gzip.open(io.BytesIO(source) if isinstance(source, bytes) else source)
 
-    table = open_text(reopen, *choices)
-    return table._replace(description=f"gzipped {table.description}")
+    table = open_text(reopen, layout, wanted)
+    return table._replace(dialect=f"gzipped {table.dialect}")
 
 
-def _parquet(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
-    frame = pl.scan_parquet(
-        _open(source) if isinstance(source, bytes) else source.resolve(), glob=False
-    )
-    names, kinds = zip(*frame.collect_schema().items(), strict=True)
-    numeric = [kind.is_numeric() or kind == pl.Boolean for kind in kinds]
-    unindexed = [
-        is_number and not name.startswith("__index_level_")
-        for name, is_number in zip(names, numeric, strict=True)
-    ]
-    places, texts = columns.choose(names, unindexed, [kind in _TEXT for kind in kinds], wanted)
-    if not all(numeric[place] or kinds[place] in _TEXT for place in places):
-        raise UsageError("the chosen columns must hold numbers or text, and not dates or bytes")
-    step, rows = _CHUNK_ENTRIES // (len(places) + 1) + 1, frame.select(pl.len()).collect().item()
-
-    def as_numbers(column: pl.Series) -> np.ndarray:
-        if column.dtype.is_numeric() or column.dtype == pl.Boolean:
-            return column.cast(pl.Float64, strict=False).to_numpy()
-        return numbers.parse(column.cast(pl.String), layout.decimal or ".")
-
-    def chunks() -> Iterator[np.ndarray]:
-        for first in range(0, rows, step):
-            part = frame.slice(first, step).select(pl.nth(places or [0])).collect()
-            values = [as_numbers(column) for column in part] if places else []
-            yield np.reshape(values, (len(places), len(part))).T
-
-    def labels() -> list[pl.Series]:
-        return [frame.select(pl.nth(i).cast(pl.String)).collect().to_series() for i in texts]
-
-    picked, named = ([names[place] for place in own] for own in (places, texts))
-    return Table(
-        picked, f"Parquet; {columns.described(picked, named)}", chunks, named, labels, rows
-    )
-
-
-def _npy(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
-    array = np.load(_open(source)) if isinstance(source, bytes) else np.load(source, mmap_mode="r")
-    if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
-        raise UsageError(f"the array must have rows and columns, not the shape {array.shape}")
-    parts = [array[name] for name in array.dtype.names or ()] or list(np.atleast_2d(array.T))
-    names = array.dtype.names or columns.numbered(len(parts))
-    numeric = [part.dtype.kind in "biuf" and part.ndim == 1 for part in parts]
-    places, texts = columns.choose(names, numeric, [False] * len(parts), wanted)
-    if not all(numeric[place] for place in places + texts):
-        raise UsageError("the chosen columns of the array must hold real numbers")
-    step = _CHUNK_ENTRIES // (len(places) + 1) + 1
-
-    def chunks() -> Iterator[np.ndarray]:
-        for first in range(0, len(array), step):
-            with np.errstate(all="ignore"):
-                chunk = [parts[place][first : first + step].astype(np.float64) for place in places]
-            yield np.reshape(chunk, (len(places), len(array[first : first + step]))).T
-
-    def labels() -> list[pl.Series]:
-        return [pl.Series(list(map(str, parts[i].tolist())), dtype=pl.String) for i in texts]
-
-    picked, named = ([names[place] for place in own] for own in (places, texts))
-    return Table(
-        picked, f"npy; {columns.described(picked, named)}", chunks, named, labels, len(array)
-    )
-
-
-def _xlsx(source: Path | bytes, *choices: Any) -> Table:
+def _xlsx(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
     with _open(source) as stream:
-        return open_workbook(stream, *choices)
+        return open_workbook(stream, layout, wanted)

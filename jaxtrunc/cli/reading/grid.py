@@ -5,10 +5,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, numbers
+from jaxtrunc.cli.reading.missing import MissingCodes
 from jaxtrunc.cli.reading.reader import Layout
+from jaxtrunc.privacy.input.column import Kind
 
 SAMPLE_ROWS = 1_000
 
@@ -16,15 +19,13 @@ SAMPLE_ROWS = 1_000
 class Grid(NamedTuple):
     """Where the numbers are, and how to read them."""
 
-    names: list[str]  # Of the chosen columns.
-    places: list[int]
+    chosen: columns.Chosen
     width: int
     first_row: int
     decimal: str
     keep_empty: bool
-    description: str
-    label_names: list[str]
-    label_places: list[int]
+    has_totals: bool  # Whether a row that starts with such a word is a line of totals.
+    dialect: str
 
 
 def find_grid(rows: Sequence[Sequence[str]], layout: Layout, wanted: columns.Wanted) -> Grid:
@@ -52,24 +53,24 @@ def find_grid(rows: Sequence[Sequence[str]], layout: Layout, wanted: columns.Wan
         )
     width = layout.width or (len(first) if header else _usual(list(map(len, [first, *body]))))
     names = (first + [""] * width)[:width] if header else columns.numbered(width)
-    cells = _by_column(body if header else [first, *body], width)
-    numeric, worded = [_is_numeric(column) for column in cells], list(map(_is_worded, cells))
-    places, label_places = columns.choose(names, numeric, worded, wanted)
+    gaps = set(MissingCodes(layout.missing).codes)
+    cells = [
+        [cell for cell in column if cell not in gaps]
+        for column in _by_column(body if header else [first, *body], width)
+    ]
+    chosen = columns.choose(names, list(map(_kind_of, cells)), wanted)
     decimal = layout.decimal or numbers.detect_decimal(
-        [cell for place in places for cell in cells[place]], layout.delimiter
+        [cell for place in chosen.places for cell in cells[place]], layout.delimiter
     )
     # With one column, an empty line is how a missing value looks.
     keep_empty = layout.empty_rows == "keep" if layout.empty_rows else width == 1
-    names, labels = ([names[i] or f"column {i + 1}" for i in own] for own in (places, label_places))
+    listed = pl.Series(wanted.listed, dtype=pl.String)
+    has_totals = not (0 in chosen.label_places and numbers.are_totals(listed).any())
     head = "--header" if header else f"--no-header --width {width}"
-    description = (
-        f"--decimal {decimal} --skip {skip} {head} --empty-rows "
-        f"{'keep' if keep_empty else 'skip'}; {columns.described(names, labels)}"
+    dialect = (
+        f"--decimal {decimal} --skip {skip} {head} --empty-rows {'keep' if keep_empty else 'skip'}"
     )
-    first_row = skip + header
-    return Grid(
-        names, places, width, first_row, decimal, keep_empty, description, labels, label_places
-    )
+    return Grid(chosen, width, skip + header, decimal, keep_empty, has_totals, dialect)
 
 
 def _title_rows(rows: list[list[str]]) -> int:
@@ -142,11 +143,16 @@ def _is_numeric(cells: list[str]) -> bool:
     return bool(present) and numbers.are_numbers(present).mean() > 0.5
 
 
-def _is_worded(cells: list[str]) -> bool:
+def _kind_of(cells: list[str]) -> Kind:
+    """That of most of the cells that are present. A file declares none."""
     present = [cell for cell in cells if not numbers.is_missing(cell)]
-    return bool(present) and not _is_numeric(
-        [cell for cell in present if not numbers.is_flag(cell)]
-    )
+    if not present:
+        return Kind.UNDECLARED
+    if _is_numeric([cell for cell in present if not numbers.is_flag(cell)]):
+        return Kind.NUMBER
+    if _is_numeric(present):
+        return Kind.BINARY
+    return Kind.TIME if 2 * sum(map(numbers.is_time, present)) > len(present) else Kind.TEXT
 
 
 def _by_column(rows: list[list[str]], width: int) -> list[list[str]]:

@@ -6,14 +6,17 @@ from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
-import polars as pl
 
+from jaxtrunc._core.labels import id_of, text_of
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.reading.columns import Chosen, Wanted
+from jaxtrunc.cli.reading.missing import MissingCodes
+from jaxtrunc.privacy.input import cells
+from jaxtrunc.privacy.input.column import Column, Kind
 
 _MOST_IN_MEMORY = 2**25  # Numbers. A larger table is streamed.
 _ROWS_PER_DOT = 2**18
-_NO_LABEL = ["", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NULL", "null"]
 
 
 class Layout(NamedTuple):
@@ -31,26 +34,37 @@ class Layout(NamedTuple):
     quotes: bool | None = None
     width: int | None = None
     strict: bool = False  # Whether nothing may be detected.
+    missing: str | None = None
+    ignore_case: bool = False
 
 
 class Table(NamedTuple):
     """The chosen columns of a file."""
 
-    names: list[str]
-    description: str  # Of the layout, for the user to check.
-    chunks: Callable[[], Iterator[np.ndarray]]  # In float64. Every call starts again.
-    label_names: Sequence[str] = ()
-    labels: Callable[[], list[pl.Series]] = list  # The text of those columns, row for row.
+    chosen: Chosen
+    dialect: str  # The layout, as the flags that would pin it.
+    chunks: Callable[[], Iterator[np.ndarray]]  # Of numbers, in float64. Every call starts again.
+    # The columns of labels, and the rows whose values are not to be trusted, if any can be.
+    labels: Callable[[], tuple[list[Column], np.ndarray | None]]
+    decimal: str = "."
     rows: int | None = None  # If the file says. A text file's size depends on its cells.
 
 
 class Reader:
-    """Reads a table, and keeps a digest of its numbers, which is as secret as they are."""
+    """Reads a table, and keeps a digest of its cells, which is as secret as they are."""
 
-    def __init__(self, table: Table, length_is_public: bool = True) -> None:
-        self._shows = None if length_is_public else False
-        self._table, self.digest = table, b""
+    def __init__(self, table: Table, layout: Layout, wanted: Wanted) -> None:
+        self._table, self._wanted, self._ignores_case = table, wanted, layout.ignore_case
+        self._missing = MissingCodes(layout.missing, wanted.listed)
         self._dots = None if table.rows is None else table.rows // _ROWS_PER_DOT
+        self.names, self.label_names = table.chosen.names, table.chosen.label_names
+        self.digest = b""
+
+    @property
+    def description(self) -> str:
+        """Of the layout, for the user to check."""
+        table = self._table
+        return f"{table.dialect} {self._missing.described()}; {table.chosen.described()}"
 
     def in_memory_or_streamed(self) -> Any:
         """An argument `x` for `fit`."""
@@ -60,27 +74,56 @@ class Reader:
             entries += chunk.size
             if entries > _MOST_IN_MEMORY:
                 return self._pass
-        return np.concatenate([np.empty((0, len(self._table.names))), *chunks])
+        return np.concatenate([np.empty((0, len(self.names))), *chunks])
 
     def in_memory(self) -> np.ndarray:
         """All the numbers, however many they are."""
-        return np.concatenate([np.empty((0, len(self._table.names))), *self._pass()])
+        return np.concatenate([np.empty((0, len(self.names))), *self._pass()])
 
-    def labels(self) -> list[list[str | None]]:
-        """The columns of text, with `None` for a gap. Call it after the numbers."""
-        cells = [column.str.strip_chars() for column in self._table.labels()]
-        found = [column.set(column.is_in(_NO_LABEL), None).to_list() for column in cells]
-        if found:
-            self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
-        return found
+    def labels(self) -> list[Column]:
+        """The columns of text, in the order of `label_names`. Call it after the numbers."""
+        if not self.label_names:
+            return []
+        columns, spoiled = self._table.labels()
+        asked = [*self._wanted.labels, *[None] * len(columns)]
+        found = [
+            self._ids(column) if name and name == self._wanted.ids else self._texts(column, spoiled)
+            for name, column in zip(asked, columns, strict=False)
+        ]
+        self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
+        pairs = zip(self.label_names, found, strict=True)
+        return [Column(Kind.TEXT, cells.objects(texts), name=name) for name, texts in pairs]
+
+    def _ids(self, column: Column) -> list[str | None]:
+        """A spoiled row keeps its id, or its other cells would decide the number of people."""
+        codes, texts = column.ids("--person")
+        gaps, fold = self._missing.for_ids(), self._fold
+        return _spread([None if text in gaps else id_of(fold(text)) for text in texts], codes)
+
+    def _texts(self, column: Column, spoiled: np.ndarray | None) -> list[str | None]:
+        codes, texts = column.labels("the file")
+        listed = [text for text in map(text_of, self._wanted.listed) if text]
+        spellings, gaps = {self._fold(text): text for text in listed}, self._missing.for_labels()
+        kept = [
+            spellings.get(self._fold(text), None if text in gaps else self._fold(text))
+            for text in texts
+        ]
+        return _spread(kept, codes if spoiled is None else np.where(spoiled, -1, codes))
+
+    def _fold(self, text: str) -> str:
+        return text.casefold() if self._ignores_case else text
 
     def _pass(self) -> Iterator[np.ndarray]:
-        digest = hashlib.sha256(str(len(self._table.names)).encode())
+        digest = hashlib.sha256(str(len(self.names)).encode())
         count = 0
-        with Progress("reading", self._dots, self._shows) as bar:
+        # With people, the number of rows is secret.
+        with Progress("reading", self._dots, None if self._wanted.ids is None else False) as bar:
             for chunk in self._table.chunks():
                 # One form for a missing value and for zero, whatever the file's own.
-                chunk = np.ascontiguousarray(np.where(np.isfinite(chunk), chunk, np.nan)) + 0.0
+                present = np.isfinite(chunk) & ~self._missing.among_numbers(
+                    chunk, self._table.decimal
+                )
+                chunk = np.ascontiguousarray(np.where(present, chunk, np.nan)) + 0.0
                 digest.update(chunk.data)
                 # By rows, since the number of chunks depends on the length of the cells.
                 for _ in range(count // _ROWS_PER_DOT, (count + len(chunk)) // _ROWS_PER_DOT):
@@ -90,3 +133,7 @@ class Reader:
         if self.digest not in (b"", digest.digest()):
             raise UsageError("the file changed while it was being read, so nothing was released")
         self.digest = digest.digest()
+
+
+def _spread(texts: Sequence[str | None], codes: np.ndarray) -> list[str | None]:
+    return cells.objects([*texts, None])[codes].tolist()

@@ -5,7 +5,7 @@ import io
 import itertools
 import re
 from collections.abc import Callable, Iterator
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import numpy as np
 import polars as pl
@@ -15,6 +15,8 @@ from jaxtrunc.cli.reading import numbers, records
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import SAMPLE_ROWS, Grid, find_grid
 from jaxtrunc.cli.reading.reader import Layout, Table
+from jaxtrunc.privacy.input.column import Column
+from jaxtrunc.privacy.input.containers import read_column
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 # A return before a line feed is dropped, so "lf" reads "crlf" too.
@@ -26,6 +28,16 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8"),
 ]
+_AS_WINDOWS = "jaxtrunc-cp1252"
+
+
+def _as_windows(error: Any) -> tuple[str, int]:
+    """A byte that is not UTF-8 is Windows-1252, so a file may be either, and no cell decides."""
+    stray = error.object[error.start : error.start + 1]
+    return stray.decode("cp1252", "ignore") or stray.decode("latin-1"), error.start + 1
+
+
+codecs.register_error(_AS_WINDOWS, _as_windows)
 
 
 def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted) -> Table:
@@ -35,8 +47,9 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted) -> 
 
     def lines(end: str) -> io.TextIOWrapper:
         try:
-            without_mark = "utf-8-sig" if codecs.lookup(encoding).name == "utf-8" else encoding
-            return io.TextIOWrapper(reopen(), without_mark, errors="replace", newline=end)
+            if codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
+                return io.TextIOWrapper(reopen(), "utf-8-sig", errors=_AS_WINDOWS, newline=end)
+            return io.TextIOWrapper(reopen(), encoding, errors="backslashreplace", newline=end)
         except LookupError:
             raise UsageError(f"--encoding {encoding} is not a known one") from None
 
@@ -59,6 +72,8 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted) -> 
     cells = [list(map(records.unquoted if quotes else str, row or [])) for row in rows]
     grid = find_grid(cells, layout._replace(delimiter=delimiter), asked)
 
+    places, label_places = grid.chosen.places, grid.chosen.label_places
+
     def batches() -> Iterator[tuple[pl.Series, np.ndarray]]:
         with lines(end) as stream:
             above = grid.first_row
@@ -69,40 +84,45 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted) -> 
 
     def chunks() -> Iterator[np.ndarray]:
         for rows, spoiled in batches():
-            values = np.empty((len(rows), len(grid.places)))
-            for i, place in enumerate(grid.places):
+            values = np.empty((len(rows), len(places)))
+            for i, place in enumerate(places):
                 values[:, i] = numbers.parse(rows.list.get(place, null_on_oob=True), grid.decimal)
             values[spoiled] = np.nan
             yield values
 
-    def labels() -> list[pl.Series]:
-        found = [[pl.Series(dtype=pl.String)] for _ in grid.label_places]
-        for rows, spoiled in batches() if found else ():
-            for parts, place in zip(found, grid.label_places, strict=True):
-                cells = rows.list.get(place, null_on_oob=True).set(pl.Series(spoiled), None)
+    def labels() -> tuple[list[Column], np.ndarray]:
+        found = [[pl.Series(dtype=pl.String)] for _ in label_places]
+        all_spoiled = [np.empty(0, bool)]
+        for rows, spoiled in batches():
+            all_spoiled.append(spoiled)
+            for parts, place in zip(found, label_places, strict=True):
+                cells = rows.list.get(place, null_on_oob=True)
                 parts.append(records.all_unquoted(cells) if quotes else cells)
-        return [pl.concat(parts) for parts in found]
+        return [read_column("x", pl.concat(parts)) for parts in found], np.concatenate(all_spoiled)
 
     shown = {"\t": "tab", " ": "space", ",": ","}.get(delimiter, f"'{delimiter}'")
     dialect = f"--encoding {encoding} --line-end {line_end} --{'' if quotes else 'no-'}quotes"
-    description = f"text as {dialect} --delimiter {shown} {grid.description}"
-    return Table(grid.names, description, chunks, grid.label_names, labels)
+    dialect = f"text as {dialect} --delimiter {shown} {grid.dialect}"
+    return Table(grid.chosen, dialect, chunks, labels, grid.decimal)
 
 
 def _rows(
     lines: pl.Series, delimiter: str, quotes: bool, grid: Grid
 ) -> tuple[pl.Series, np.ndarray]:
-    """The cells of each row, and whether it is spoiled."""
+    """The cells of each row, and whether it is spoiled. One that is still has cells, for its id."""
     if not grid.keep_empty:
         lines = lines.filter(lines.str.contains(rf"[^\s\x22\x1a{records.escaped(delimiter)}]"))
     rows = records.split(lines, delimiter, quotes)
+    spoiled = numbers.are_totals(lines, records.escaped(delimiter)) & grid.has_totals
     # With more cells than the table has columns, nobody knows which belongs where.
     too_long = (rows.list.len() > grid.width).fill_null(False).arg_true()
     overflows = (
         rows.gather(too_long).list.slice(grid.width).list.join("").str.contains(r"[^\s\x22]")
     )
-    spoiled = numbers.are_totals(lines, records.escaped(delimiter)).copy()
     spoiled[too_long.filter(overflows).to_numpy()] = True
+    if rows.null_count():  # A quote is not closed.
+        spoiled |= rows.is_null().to_numpy()
+        rows = rows.zip_with(rows.is_not_null(), records.split(lines, delimiter, quotes=False))
     return rows, spoiled
 
 
@@ -119,14 +139,6 @@ def _detect_encoding(start: bytes) -> str:
     for zeros, encoding in ((start[1::2], "utf-16-le"), (start[::2], "utf-16-be")):
         if zeros.count(0) > 0.7 * len(zeros):
             return encoding
-    # The first letter beyond ASCII decides. If a name has one, the rows thus have no say.
-    beyond = re.search(rb"[\x80-\xff]+", start)
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(
-            beyond.group() if beyond else b"", beyond is None or beyond.end() < len(start)
-        )
-    except UnicodeDecodeError:
-        return "cp1252"
     return "utf-8"
 
 

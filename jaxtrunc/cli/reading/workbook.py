@@ -15,6 +15,8 @@ from jaxtrunc.cli.reading import numbers
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import SAMPLE_ROWS, find_grid
 from jaxtrunc.cli.reading.reader import Layout, Table
+from jaxtrunc.privacy.input.column import Column
+from jaxtrunc.privacy.input.containers import read_column
 
 # Control characters, surrogates, U+FFFE and U+FFFF: in UTF-8, or as references.
 _NOT_XML = re.compile(
@@ -47,17 +49,16 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted) -> Table:
     def column(place: int, decimal: str) -> pl.Series:
         return pl.Series([_text(row, place, decimal) for row in body], dtype=pl.String)
 
-    totals = numbers.are_totals(column(0, "."))
+    totals, chosen = numbers.are_totals(column(0, ".")) & grid.has_totals, grid.chosen
 
     def chunks() -> Iterator[np.ndarray]:
-        values = [numbers.parse(column(place, grid.decimal), grid.decimal) for place in grid.places]
+        values = [numbers.parse(column(p, grid.decimal), grid.decimal) for p in chosen.places]
         yield np.where(totals[:, None], np.nan, np.reshape(values, (len(values), len(body))).T)
 
-    def labels() -> list[pl.Series]:
-        return [column(place, ".").set(pl.Series(totals), None) for place in grid.label_places]
+    def labels() -> tuple[list[Column], np.ndarray]:
+        return [read_column("x", column(place, ".")) for place in chosen.label_places], totals
 
-    description = f"xlsx as --sheet {title!r} {grid.description}"
-    return Table(grid.names, description, chunks, grid.label_names, labels)
+    return Table(chosen, f"xlsx as --sheet {title!r} {grid.dialect}", chunks, labels, grid.decimal)
 
 
 def _mended(stream: BinaryIO) -> BinaryIO:

@@ -16,6 +16,9 @@ from jaxtrunc.privacy.rows.base import Rows
 
 # The total must stand this many times its noise high.
 _LEAST_SIGNAL = 4.0
+# Clustering is measured for so many levels. A rarer one's share is under 2%, so noise would hide
+# it, and its interval takes a person's rows to be all alike, which is the worst case.
+_MOST_CLUSTERED = 50
 
 
 def count_levels(grant: Grant, rows: Rows, family: Any, norm: int) -> Release:
@@ -31,11 +34,15 @@ def count_levels(grant: Grant, rows: Rows, family: Any, norm: int) -> Release:
     total_sigma = sigma * jnp.sqrt(k * (1 - trust))
     p = _onto_simplex(noisy / total)
 
-    def standardized(table: Array) -> Array:
-        return ((table == jnp.arange(k)) - p + 0 * table) / jnp.sqrt(p * (1 - p) + 1 / total)
+    commonest = jnp.argsort(-p)[:_MOST_CLUSTERED] if rows.are_people else jnp.arange(k)
 
+    def standardized(table: Array) -> Array:
+        own = p[commonest]
+        return ((table == commonest) - own + 0 * table) / jnp.sqrt(own * (1 - own) + 1 / total)
+
+    effects = jnp.ones_like(p).at[commonest].set(design_effects(standardized, commonest.size))
     noise = tuning.WIDENING[norm] * jnp.hypot(sigma, p * total_sigma) / total
-    stderr = jnp.hypot(noise, jnp.sqrt(design_effects(standardized, k) * p * (1 - p) / total))
+    stderr = jnp.hypot(noise, jnp.sqrt(effects * p * (1 - p) / total))
     faint = total < _LEAST_SIGNAL * jnp.maximum(total_sigma, sigma)
     is_empty = faint & (counts.missing[0] > _LEAST_SIGNAL * sigma)
     status = jnp.select(

@@ -39,7 +39,7 @@ def advised_rows(account: Account, columns: int) -> Array:
 
 
 def _summarize(grant: Grant, rows: Rows, family: Any, norm: int) -> Release:
-    grant, design_effects = clustering.set_aside(grant, rows, norm)
+    grant, design_effects = clustering.set_aside(grant, rows, norm, by_cell=True)
     opened = grant.open_for(norm)
     columns, account = find_columns(opened, rows)
     shares = {name: part * account.remaining for name, part in parts_for(family).items()}

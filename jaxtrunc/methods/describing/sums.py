@@ -23,9 +23,13 @@ class Boxed(NamedTuple):
     high: Array
     scale: Array  # The unit in which an error matters. Infinity gives an entry no budget.
 
-    def of(self, table: Array) -> Array:
-        """The values, within their limits."""
-        return jnp.nan_to_num(jnp.clip(self.values(table), self.low, self.high))
+    def of(self, rows: Rows, then: Callable[[Array], Array]) -> Rows:
+        """The values within their limits, or each person's mean of them, `then` changed."""
+        return rows.averaged(
+            lambda table: jnp.clip(self.values(table), self.low, self.high),
+            lambda values: then(jnp.nan_to_num(values)),
+            by_cell=True,
+        )
 
 
 def noise_in_ranges(account: Account, entries: int, share: Array, cells: Array) -> Array:
@@ -43,7 +47,7 @@ def mean_in_box(
     room = jnp.nan_to_num(half / boxed.scale) ** (2 / (account.norm + 2))
     gain = jnp.where(room > 0, room / jnp.linalg.norm(room, account.norm) / half, 0)
     (total, sigma), account = bounded_sum(
-        account, rows.viewed(lambda table: gain * (boxed.of(table) - middle)), share
+        account, boxed.of(rows, lambda values: gain * (values - middle)), share
     )
     value = jnp.where(gain > 0, total / gain + rows.count * middle, 0) / cells
     error = jnp.where(gain > 0, tuning.WIDENING[account.norm] * sigma / gain / cells, 0)
@@ -58,7 +62,7 @@ def mean_in_ball(
     unit = jnp.sqrt(jnp.sum(gain > 0, dtype=rows.dtype))
 
     def scaled(radius: Array) -> Rows:
-        return rows.viewed(lambda table: boxed.of(table) * (gain / radius))
+        return boxed.of(rows, lambda values: values * (gain / radius))
 
     plan = HistogramPlan(jnp.ones_like(unit), EDGES, share * tuning.LENGTHS_PART)
     (counts, sigma), account = noisy_norms(account, scaled(unit), None, plan)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core import checks
-from jaxtrunc._core.precision import with_precision
+from jaxtrunc._core.precision import in_precision, needs_double, with_precision
 from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.partition import on_disjoint_chunks
 
@@ -53,10 +53,10 @@ def boost(
     chunks = checks.whole_number("chunks", chunks, most=1024)
 
     def compute(dtype: Any, key: Array, x: Any) -> T:
-        rows = jnp.asarray(table.in_precision(x, dtype))
+        rows = jnp.asarray(in_precision(x, dtype))
         return central_result(on_disjoint_chunks(key, estimator, rows, chunks), point)
 
-    return with_precision(compute, wants_double=table.needs_double(x), inputs=(key, x))
+    return with_precision(compute, wants_double=needs_double(x), inputs=(key, x))
 
 
 def central_result(results: T, point: Callable[[T], Any] | None = None) -> T:

@@ -4,7 +4,7 @@ from typing import Any
 
 from jax import Array, lax
 
-from jaxtrunc._core.precision import native_float
+from jaxtrunc._core.precision import in_precision, native_float, needs_double
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.prior import Prior, checked_prior
 from jaxtrunc.estimation.problem import Problem, checked_problem
@@ -71,7 +71,7 @@ def sgd_init(
     require_within_limits(x, problem, integrates=True)
     return kernel.init(
         grant,
-        table.in_precision(x, native_float(table.needs_double(x))),
+        in_precision(x, native_float(needs_double(x))),
         problem,
         checked_prior(prior),
         schedule=method.schedule(len(x), grant.delta),
@@ -99,10 +99,10 @@ def sgd_step(state: SGDState, x: Any) -> tuple[SGDState, SGDInfo]:
         >>> int(info.steps_left)
         39
     """
-    x = table.as_table(table.joined(x) if state.setting.objective.family.has_response else x)
+    x = table.as_table(x, state.setting.objective.family.has_response)
     if (*x.shape, 1)[:2] != state.setting.shape:
         raise ValueError(f"x must have shape {state.setting.shape}, as at first, not {x.shape}")
-    return kernel.step(state, table.in_precision(x, state.progress.position.dtype))
+    return kernel.step(state, in_precision(x, state.progress.position.dtype))
 
 
 def sgd_release(state: SGDState) -> Release:

@@ -102,10 +102,16 @@ def random_words(account: Account, count: int) -> tuple[Array, Account]:
     return words, account._replace(key=key)
 
 
+def public_words(account: Account, count: int) -> tuple[Array, Account]:
+    """Random words that may be shown, since they say nothing of the noise."""
+    words, account = random_words(account, count)
+    return mark(marks.PUBLIC_WORDS, words), account
+
+
 def simulation_key(account: Account) -> tuple[Array, Account]:
-    """A key for the model's side, which says nothing of the noise."""
-    words, account = random_words(account, 2)
-    return jax.random.wrap_key_data(mark(marks.MODEL_SEED, words), impl="threefry2x32"), account
+    """A key for the model's side."""
+    words, account = public_words(account, 2)
+    return jax.random.wrap_key_data(words, impl="threefry2x32"), account
 
 
 def add_noise(account: Account, requests: Sequence[Request]) -> tuple[list[Noisy], Account]:

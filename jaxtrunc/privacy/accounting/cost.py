@@ -29,6 +29,8 @@ class Budget:
         shares: The fraction that each stage used, by name. They add up to one. They are fractions
             of `mu^2`, or of `epsilon` for Laplace noise and `Published`.
         exact: Whether the noise was exact, at a budget that its proof covers.
+        fit_id: For a fit with `by`, a random number that its groups share. It tells `compose` that
+            they were paid for together.
     """
 
     epsilon: Any
@@ -37,6 +39,7 @@ class Budget:
     threshold_delta: Any
     shares: dict[str, Any]
     exact: Any = np.False_
+    fit_id: Any = None
 
 
 def total_epsilon(budgets: Iterable[Budget], delta: float) -> float:

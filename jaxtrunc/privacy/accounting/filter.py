@@ -5,19 +5,24 @@ A cap on the sums of epsilon and delta is valid under such choices, and so is a 
 phases, and one nests in the other:
 
 1. Until the first Gaussian fit, costs are plain sums.
-2. That fit turns all that is left into one cap on `mu^2`, and a small reserve of delta for hiding
-   labels. Whatever follows is then one mechanism, which costs what was left. A fit that is not
-   Gaussian is from then on charged the `mu` of randomised response, and its delta from the reserve.
+2. That fit turns all that is left into one cap on `mu^2`, and a small reserve of delta. Whatever
+   follows is then one mechanism, which costs what was left. Each fit is at worst one that reveals
+   the row with some chance, which the reserve pays for, and is otherwise Gaussian. A fit that is
+   not Gaussian has the `mu` of randomised response, and its whole delta as that chance.
+
+The cap and the reserve both grow with the total, so a larger one never allows less.
 """
 
 import math
 from collections.abc import Iterable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
+
+from scipy import special
 
 from jaxtrunc.privacy.accounting.calibration import MARGIN
 from jaxtrunc.privacy.accounting.cost import ROUNDING, largest_mu, mu_of_pure, sampler_fits
 from jaxtrunc.privacy.accounting.grant import HIDDEN_PART
-from jaxtrunc.privacy.noise.exact_noise import SPARE_DELTA
+from jaxtrunc.privacy.noise.exact_noise import ERROR_OF_A_FIT, SPARE_DELTA
 
 MOST_FITS = 10_000
 _RESERVE = 0.01  # Of delta. It adds a twentieth of a percent to the noise.
@@ -34,6 +39,35 @@ class Charge(NamedTuple):
     unit: str
 
 
+class Balance(NamedTuple):
+    """What is left: of `epsilon` and `delta`, or in the second phase of `mu^2` and the reserve."""
+
+    epsilon: float
+    delta: float
+    squared_mu: float | None = None
+    fits: int = MOST_FITS
+
+    @property
+    def lacks(self) -> Literal["fits", "delta", "epsilon"] | None:
+        """What is overdrawn, if anything."""
+        if self.fits < 0:
+            return "fits"
+        if min(self.epsilon, self.squared_mu or 0) < 0:
+            return "epsilon"
+        return "delta" if self.delta < 0 else None
+
+    def after(self, charges: Iterable[Charge]) -> "Balance":
+        """The `charges` in their order, up to the first that overdraws it."""
+        for charge in charges:
+            self = self if self.lacks else _less(self, charge)
+        return self
+
+
+def balance_of(epsilon: float, delta: float) -> Balance:
+    """With nothing spent."""
+    return Balance(epsilon * _SLACK, delta * _SLACK)
+
+
 def charge_for(
     epsilon: float, delta: float, is_gaussian: bool, finds_labels: bool, unit: str
 ) -> Charge:
@@ -45,30 +79,44 @@ def charge_for(
     return Charge(epsilon, delta, mu, hidden, unit)
 
 
-def stays_within(epsilon: float, delta: float, charges: Iterable[Charge]) -> bool:
-    """Whether the `charges`, in their order, are together within that total."""
-    squared_mu_left = None
-    epsilon, delta = epsilon * _SLACK, delta * _SLACK
-    for count, charge in enumerate(charges, 1):
-        opens = squared_mu_left is None and charge.mu is not None and min(epsilon, delta) > 0
-        if opens and delta <= 0.5 and sampler_fits(epsilon, SPARE_DELTA * delta, MOST_FITS):
-            squared_mu_left, delta = _opened(epsilon, delta, charge)
-        if squared_mu_left is None:
-            epsilon, delta = epsilon - charge.epsilon, delta - charge.delta
-        else:
-            squared_mu_left -= (charge.mu or float(mu_of_pure(charge.epsilon))) ** 2
-            delta -= charge.hidden
-        if min(epsilon, delta, squared_mu_left or 0) < 0 or count > MOST_FITS:
-            return False
-    return True
+def sampler_chance(mu: float) -> float:
+    """A chance `t` of revealing the row that covers the error of a fit's exact Gaussian noise.
+
+    Let `g(a) = Phi(Phi^-1(a) + mu)` be the best power of a test of size `a` against ideal noise.
+    The real noise is within `e` of that in total variation, so its power is at most `g(a + e) + e`,
+    and as `g` is concave at most `g(a) + g(e) + e`. A mechanism that reveals the row with chance
+    `t`, and is otherwise ideal, has a power of at least `g(a) + t (1 - g(a))`. Both relations are
+    symmetric, so only sizes up to `Phi(-mu / 2)` matter, and there `1 - g(a) >= Phi(-mu / 2)`.
+    """
+    gain = special.ndtr(special.ndtri(ERROR_OF_A_FIT) + mu) + ERROR_OF_A_FIT
+    return float(gain / special.ndtr(-mu / 2))
 
 
-def _opened(epsilon: float, delta: float, first: Charge) -> tuple[float, float]:
-    """The cap on `mu^2`, and the reserve. A fit that needs the reserve's room may have it."""
-    for reserve in (max(_RESERVE * min(delta, epsilon), first.hidden), first.hidden):
-        if reserve >= min(delta, epsilon) / 2:
-            return 0.0, 0.0
-        mu = largest_mu(epsilon + math.log1p(-reserve), delta * (1 - SPARE_DELTA) - reserve)
-        if mu >= (first.mu or 0):
-            break
-    return mu**2, reserve
+def _less(left: Balance, charge: Charge) -> Balance:
+    left = left._replace(fits=left.fits - 1)
+    plainly = left._replace(epsilon=left.epsilon - charge.epsilon, delta=left.delta - charge.delta)
+    if left.squared_mu is None and (charge.mu is None or not left.delta):
+        return plainly
+    mu, chance = charge.mu or float(mu_of_pure(charge.epsilon)), _chance_of(charge)
+    if left.squared_mu is not None:
+        return left._replace(squared_mu=left.squared_mu - mu**2, delta=left.delta - chance)
+    reserve = max(_RESERVE * min(left.delta, left.epsilon), chance)
+    if (cap := _cap(left, reserve)) >= mu:
+        return Balance(0, reserve + SPARE_DELTA * left.delta - chance, cap**2 - mu**2, left.fits)
+    # A fit that needs the reserve's room may have it, and is then the last.
+    is_last = _cap(left, chance) >= mu or not plainly.lacks
+    return Balance(0, 0, 0 if is_last else -1, left.fits)
+
+
+def _chance_of(charge: Charge) -> float:
+    """A fit whose budget is well beyond the sampler's proof says that it is not fit to publish."""
+    spare = 2 * SPARE_DELTA * charge.delta
+    is_exact = charge.delta <= 0.5 and sampler_fits(charge.epsilon, spare, 1)
+    return charge.hidden + (sampler_chance(charge.mu) if charge.mu and is_exact else 0)
+
+
+def _cap(left: Balance, reserve: float) -> float:
+    """The most `mu` beside that `reserve`, and beside a spare part for the sampler's error."""
+    if 2 * reserve >= min(left.delta, left.epsilon):
+        return 0.0
+    return largest_mu(left.epsilon + math.log1p(-reserve), left.delta * (1 - SPARE_DELTA) - reserve)

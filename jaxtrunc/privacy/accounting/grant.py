@@ -31,6 +31,7 @@ class Grant(NamedTuple):
     delta: Any
     portion: Any = None  # Of its `mu^2`, or for Laplace noise of its `epsilon`. By default, all.
     hidden: Any = 0.0  # The part of `delta` that went to hiding rare labels.
+    fit_id: Any = None  # See `Budget`.
 
     @property
     def _own(self) -> Any:
@@ -92,7 +93,7 @@ class Grant(NamedTuple):
         """
         is_laplace, unknown = account is not None and account.norm == 1, self.epsilon * jnp.nan
         exact = is_laplace | proof_covers(self.epsilon, self.delta) & (values <= MOST_VALUES // 2)
-        exact = jnp.asarray(exact & gives_exact_noise(self.key))
+        exact = jnp.asarray(exact & (self.epsilon > 0) & gives_exact_noise(self.key))
         if account is None:
             return Budget(self.epsilon, self.delta, unknown, unknown, shares, exact)
         delta, mu = self.delta, account.mu / self._own**0.5
@@ -101,7 +102,7 @@ class Grant(NamedTuple):
         shares = {name: share * self._own for name, share in shares.items()}
         if self.portion is not None:
             shares["overhead"] = 1 - self.portion
-        return Budget(self.epsilon, delta, mu, account.threshold_delta, shares, exact)
+        return Budget(self.epsilon, delta, mu, account.threshold_delta, shares, exact, self.fit_id)
 
 
 def checked_grant(key: Array, epsilon: Any, delta: Any, may_be_pure: bool = False) -> Grant:

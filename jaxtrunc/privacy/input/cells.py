@@ -1,35 +1,69 @@
-"""One cell of a container as a number. Whatever cannot be read is missing, and nothing raises.
+"""Cells, each read by itself. Whatever cannot be read is missing, and nothing raises.
 
 A loader turns a whole column into text for one odd cell. The other cells must then still be read as
 they would have been, or that one row would decide the fate of them all.
 """
 
+import contextlib
 import math
 import re
 import unicodedata
+import warnings
+from collections.abc import Callable, Collection, Iterator
 from typing import Any
 
 import numpy as np
 
 _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
+_NOT_NUMBERS = (np.timedelta64, np.datetime64, np.complexfloating)
 _LONGEST_NUMBER = 400  # Room for every digit of the largest float.
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{mark}\d*)?"
 _WITH_POINT = re.compile(_GROUPED.format(group="[,' ]", mark=r"\."))
 _WITH_COMMA = re.compile(_GROUPED.format(group="[.' ]", mark=",") + r"|[+-]?\d*,\d+(?:e[+-]?\d+)?")
 
 
+@contextlib.contextmanager
+def quietly() -> Iterator[None]:
+    """No cell may cause a warning."""
+    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
+        yield
+
+
+def objects(cells: Collection[Any]) -> np.ndarray:
+    """An array with one entry for each, whatever it holds."""
+    return np.fromiter(cells, object, len(cells))
+
+
+def each_by_itself(convert: Callable[[Any], list], cells: Any) -> list:
+    """`convert(cells)`, with `None` for any cell at which that would raise."""
+    try:
+        return convert(cells)
+    except Exception:
+        if not (half := len(cells) // 2):
+            return [None] * len(cells)
+    return each_by_itself(convert, cells[:half]) + each_by_itself(convert, cells[half:])
+
+
 def numbers(cells: np.ndarray) -> np.ndarray:
-    """An array of objects or text, as float64."""
-    return np.fromiter(map(_number, np.asarray(cells).flat), np.float64).reshape(cells.shape)
+    """An array of objects, as float64."""
+    with quietly():
+        return np.fromiter(map(_number, cells.flat), np.float64, cells.size).reshape(cells.shape)
 
 
 def _number(cell: Any) -> float:
-    if isinstance(cell, np.timedelta64 | np.datetime64):  # Their unit is not the column's.
-        return math.nan
+    if type(cell) is float:
+        return cell
     try:
-        return float(cell)
-    except (TypeError, ValueError, OverflowError):
-        return _spelled(cell) if isinstance(cell, str) and len(cell) < _LONGEST_NUMBER else math.nan
+        # NumPy would drop a unit, an imaginary part or an axis.
+        if isinstance(cell, _NOT_NUMBERS) or getattr(cell, "ndim", 0) > 0:
+            return math.nan
+        try:
+            return float(cell)
+        except ValueError:
+            is_text = isinstance(cell, str) and len(cell) < _LONGEST_NUMBER
+            return _spelled(cell) if is_text else math.nan
+    except Exception:  # Whatever an object's own methods raise.
+        return math.nan
 
 
 def _spelled(cell: str) -> float:

@@ -1,10 +1,13 @@
 """The arithmetic that a formula may do. It looks at one row at a time, and runs no text as code."""
 
 import ast
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
+
+from jaxtrunc.privacy.input.column import Column
 
 _FUNCTIONS: dict[str, Callable] = {
     name: getattr(np, name)
@@ -67,7 +70,14 @@ def columns_in(node: ast.expr) -> list[str]:
     return list(names)
 
 
-def values_of(node: ast.expr, columns: Mapping[str, np.ndarray], rows: int) -> np.ndarray:
-    """For each of the `rows`, with no warning whatever they hold."""
+def values_of(node: ast.expr, columns: Mapping[str, Column]) -> np.ndarray:
+    """For each row, with no warning whatever it holds. It must read at least one column."""
+
+    @functools.cache
+    def numbers(name: str) -> np.ndarray:
+        columns[name].require_numbers("x")
+        values = np.asarray(columns[name].numbers(), np.float64)
+        return np.where(np.isfinite(values), values, np.nan)
+
     with np.errstate(all="ignore"):
-        return np.broadcast_to(evaluate(node, columns.__getitem__), rows)
+        return evaluate(node, numbers)

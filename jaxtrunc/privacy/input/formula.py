@@ -1,14 +1,19 @@
 """A regression's formula, parsed by formulaic. Nothing here sees a row."""
 
 import ast
+import contextlib
 import functools
 import importlib.util
-from typing import Any, NamedTuple
+import math
+from collections.abc import Iterator
+from typing import Any, NamedTuple, NoReturn
 
 from jaxtrunc._core.labels import checked_levels
 from jaxtrunc.privacy.input import expressions
 
 _LONGEST = 10_000
+# With repeats, which the parser lists too. So many take it a few seconds.
+_MOST_TERMS = 2**17
 
 
 class Factor(NamedTuple):
@@ -42,11 +47,12 @@ def parse(text: str) -> Formula:
         raise ImportError("formula needs its extra: pip install 'jaxtrunc[formula]'")
     import formulaic
 
-    try:
+    with _parsing(text):
+        tree = formulaic.parser.DefaultFormulaParser().get_ast(text)
+    _require_expandable(tree)
+    with _parsing(text):
         parsed: Any = formulaic.Formula(text)
         left, right = ([list(term.factors) for term in side] for side in (parsed.lhs, parsed.rhs))
-    except Exception as error:  # Its parser raises several kinds, with colour codes in them.
-        raise ValueError(f"formula must be like 'y ~ a + b', which {text!r} is not") from error
     if [len(term) for term in left] != [1]:
         raise ValueError("formula must have one response, before its ~")
     terms = [term for term in right if [factor.expr for factor in term] != ["1"]]
@@ -56,6 +62,44 @@ def parse(text: str) -> Formula:
     if response.is_category:
         raise ValueError("formula must have a response that is a number")
     return Formula(response, tuple(tuple(map(_factor, term)) for term in terms))
+
+
+@contextlib.contextmanager
+def _parsing(text: str) -> Iterator[None]:
+    try:
+        yield
+    except Exception as error:  # The parser raises several kinds, with colour codes in them.
+        raise ValueError(f"formula must be like 'y ~ a + b', which {text!r} is not") from error
+
+
+def _require_expandable(tree: Any) -> None:
+    """Count the terms before the parser lists them, and refuse a power that it would drop."""
+    nodes, terms = [tree], dict[int, int]()
+    for node in nodes:  # Each comes before its operands. A long sum is too deep for recursion.
+        nodes += getattr(node, "args", ())
+    for node in reversed(nodes):
+        operands = getattr(node, "args", ())
+        symbol, counts = operands and node.operator.symbol, [terms[id(each)] for each in operands]
+        words = [getattr(each, "token", "") for each in operands]
+        if symbol in ("^", "**"):
+            if counts[0] == 1 and words[1] != "1":
+                _refuse_power(words[0] or "x", words[1] or "2")
+            power = int(words[1][:9]) if words[1].isdecimal() else 1
+            counts = [counts[0] ** min(power, _MOST_TERMS.bit_length())]
+        elif symbol in ("*", ":"):
+            if words[0] and words[0] == words[1]:
+                _refuse_power(words[0], "2")
+            counts = [math.prod(counts), *(counts if symbol == "*" else ())]
+        terms[id(node)] = max(sum(counts), 1)
+        if terms[id(node)] > _MOST_TERMS:
+            raise ValueError(f"formula must not expand to over {_MOST_TERMS:,} terms: cross fewer")
+
+
+def _refuse_power(term: str, power: str) -> NoReturn:
+    raise ValueError(
+        f"formula must write a power as I({term}**{power}): outside I(), a term that is crossed "
+        "with itself is only that term again"
+    )
 
 
 def _factor(parsed: Any) -> Factor:

@@ -1,50 +1,86 @@
 """From rows and their ids to a table of people. The number of people is public, and of rows not."""
 
-from typing import Any, NamedTuple
+import dataclasses
+from typing import NamedTuple
 
 import numpy as np
 
+from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.input.labels import Labels
 from jaxtrunc.privacy.noise.randomness import fork, host_words
 
 
+@dataclasses.dataclass(frozen=True, repr=False)
+class RaggedTable:
+    """It stands for an array of that public `shape`, (people, rows, columns), padded with NaN."""
+
+    values: np.ndarray  # The rows alone, person after person.
+    starts: np.ndarray  # Of each person's rows, and then their end.
+    shape: tuple[int, int, int]
+
+    def take(self, people: np.ndarray) -> np.ndarray:
+        """That part of the array."""
+        places = self.starts[people, None] + np.arange(self.shape[1])
+        own = places < self.starts[people + 1, None]
+        padded = np.full((len(people), *self.shape[1:]), np.nan, self.values.dtype)
+        padded[own] = self.values[places[own]]
+        return padded
+
+
 class People(NamedTuple):
-    """The numbers of each person's rows, padded with -1. It is as secret as the ids."""
+    """Which rows are whose. It is as secret as the ids, but for its `size`."""
 
-    rows: np.ndarray
+    rows: np.ndarray  # Their numbers, person after person, and each one's in random order.
+    owners: np.ndarray  # For each of those, its person's place.
+    size: int
 
-    def rows_of(self, x: Any) -> np.ndarray:
-        """`x` in the shape (people, rows, columns), padded with NaN."""
-        x = table.in_precision(np.asarray(x), np.float64 if table.needs_double(x) else np.float32)
-        x = x[:, None] if x.ndim == 1 else x
-        return np.where(self.rows[..., None] >= 0, x[self.rows], x.dtype.type(np.nan))
+    def first_codes(self, codes: np.ndarray) -> np.ndarray:
+        """Each person's first code that is not -1, so that the key chooses among their rows."""
+        has_one = codes[self.rows] >= 0
+        people, first = np.unique(self.owners[has_one], return_index=True)
+        found = np.full(self.size, -1, np.int32)
+        found[people] = codes[self.rows[has_one][first]]
+        return found
 
     def one_label_each(self, labels: Labels) -> Labels:
-        """That of each person's first row, which the key chose."""
-        used, codes = np.unique(np.append(labels.codes[self.rows[:, 0]], -1), return_inverse=True)
-        return Labels(codes[:-1] - 1, [labels.texts[code] for code in used[1:]])
+        """A column with a cell for each person."""
+        return labels.recoded(self.first_codes(labels.codes))
 
     def in_one_group_each(self, codes: np.ndarray) -> tuple["People", np.ndarray]:
-        """Each person in the group of their first row, without their rows in any other."""
-        own = codes[self.rows[:, :1]]
-        return People(np.where(codes[self.rows] == own, self.rows, -1)), own[:, 0]
+        """Each person without their rows in any group but their first, and that group."""
+        own = self.first_codes(codes)
+        kept = codes[self.rows] == own[self.owners]
+        return People(self.rows[kept], self.owners[kept], self.size), own
+
+    def table(self, x: np.ndarray, most_rows: int, by_cell: bool) -> RaggedTable:
+        """At most that many of each person's rows, with the complete ones first.
+
+        If it is read `by_cell`, each column makes its own choice, whatever the others hold.
+        """
+        x = in_precision(x, np.float64 if needs_double(x) else np.float32)
+        x = x[:, None] if x.ndim == 1 else x
+        sizes = np.bincount(self.owners, minlength=self.size)
+        kept = np.arange(self.rows.size) - (np.cumsum(sizes) - sizes)[self.owners] < most_rows
+
+        def chosen(part: np.ndarray) -> np.ndarray:
+            is_complete = np.all(np.isfinite(part), axis=1)[self.rows]
+            return part[self.rows[np.argsort(2 * self.owners - is_complete, stable=True)[kept]]]
+
+        values = np.hstack([chosen(c[:, None]) for c in x.T]) if by_cell else chosen(x)
+        starts = np.append(0, np.cumsum(np.minimum(sizes, most_rows)))
+        return RaggedTable(values, starts, (self.size, most_rows, x.shape[1]))
 
 
-def gather_people(grant: Grant, ids: Labels, most_rows: int) -> tuple[People, Grant]:
-    """At most `most_rows` of each person's rows, chosen by the key. A row with no id is left out.
+def gather_people(grant: Grant, ids: Labels) -> tuple[People, Grant]:
+    """Each person's rows, in an order that the key chooses. A row with no id is left out.
 
-    The people stand in random order. A new id would otherwise shift the places of the others, and
-    with that their subsets. So two neighbours give tables that differ in one person.
+    The people stand in random order too. A new id would otherwise shift the places of the others,
+    and with that their subsets. So two neighbours give tables that differ in one person.
     """
     key, rest = fork(grant.key)
     rows, count = np.flatnonzero(ids.codes >= 0), len(ids.texts)
     words = host_words(key, 4 * count + 2 * rows.size).view(np.uint64)
-    places = np.argsort(np.lexsort(words[: 2 * count].reshape(2, -1)))[ids.codes[rows]]
-    order = np.lexsort((words[2 * count :], places))
-    rows, places = rows[order], places[order]
-    turns = np.arange(rows.size) - np.searchsorted(places, places)
-    index, kept = np.full((count, most_rows), -1), turns < most_rows
-    index[places[kept], turns[kept]] = rows[kept]
-    return People(index), grant._replace(key=rest)
+    owners = np.argsort(np.lexsort(words[: 2 * count].reshape(2, -1)))[ids.codes[rows]]
+    order = np.lexsort((words[2 * count :], owners))
+    return People(rows[order], owners[order], count), grant._replace(key=rest)

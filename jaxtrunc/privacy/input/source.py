@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.input import table
 
 # The sample that is kept in memory, for locating and the early steps.
@@ -32,8 +33,9 @@ class Source:
         first = next(self._first_pass, None)
         if first is None:
             raise ValueError("x must give at least one chunk")
-        self.column_names, self.first = table.column_names(first), self._as_matrix(first)
-        self.dtype = np.float64 if table.needs_double(self.first) else np.float32
+        self.column_names = table.read_table(first, pairs).names()
+        self.first = self._as_matrix(first)
+        self.dtype = np.float64 if needs_double(self.first) else np.float32
         self.count = 0
 
     def sample(self, rng: np.random.Generator) -> np.ndarray:
@@ -89,14 +91,14 @@ class Source:
             yield from self._open()
 
     def _as_matrix(self, chunk: Any) -> np.ndarray:
-        rows = np.asarray(table.as_table(table.joined(chunk) if self._pairs else chunk))
+        rows = np.asarray(table.as_table(chunk, self._pairs))
         return rows[:, None] if rows.ndim == 1 else rows
 
     def _checked(self, chunks: Iterable[Any]) -> Iterator[np.ndarray]:
         for chunk in map(self._as_matrix, chunks):
             if chunk.shape[1] != self.first.shape[1]:
                 raise ValueError(f"x must have {self.first.shape[1]} column(s) in every chunk")
-            yield table.in_precision(chunk, self.dtype)
+            yield in_precision(chunk, self.dtype)
 
 
 @contextlib.contextmanager

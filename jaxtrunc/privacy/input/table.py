@@ -1,163 +1,179 @@
-"""Turn what the caller passed as `x` into a matrix of floats.
+"""Typed columns in named roles, and the one place where they are laid out as a matrix."""
 
-Only the container, its shape and its declared dtypes decide what happens. A dtype that NumPy
-infers would depend on the values, so anything that is not already an array becomes float64. No
-message gives the number of rows, which is secret where a person has several.
-"""
-
-import math
-import warnings
-from collections.abc import Sequence
+import dataclasses
+import enum
+import itertools
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxtrunc._core.checks import is_real
+from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.input import cells
+from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.containers import read_column, read_columns
 
 MOST_ROWS = 2**30
 
 
-def as_table(x: Any, of_people: bool = False) -> Any:
-    """`x` as a JAX or NumPy array of real numbers with one or two axes, or if `of_people` three."""
-    with warnings.catch_warnings(action="ignore"), np.errstate(all="ignore"):
-        x = _as_array(x)
-    if not is_real(x.dtype):
-        raise TypeError(f"x must hold real numbers, not {x.dtype}")
-    if x.ndim not in (1, 2, 2 + of_people) or 0 in x.shape[1:]:
-        raise ValueError(
-            f"x must have shape (rows,) or (rows, columns), not (rows, *{x.shape[1:]})"
+class Role(enum.Enum):
+    """What a column is for. The value is its name in a message."""
+
+    FEATURE = "x"
+    OFFSET = "offset"
+    RESPONSE = "the response"
+    GROUP = "by"
+    PERSON = "person"
+
+
+# The roles that the compiled program sees as numbers, in the order of its columns.
+_LAYOUT = (Role.FEATURE, Role.OFFSET, Role.RESPONSE)
+
+
+@dataclasses.dataclass(frozen=True)
+class Table:
+    """Columns whose rows belong together. All but their kinds, names and shape is secret."""
+
+    columns: Mapping[Role, Sequence[Column]]
+
+    def __post_init__(self) -> None:
+        """Raise unless the rows can be paired."""
+        if self.rows[0] > MOST_ROWS:
+            raise ValueError(f"x may have at most {MOST_ROWS:,} rows")
+        given = [(role, column) for role, own in self.columns.items() for column in own]
+        for role, column in given:
+            rows = self.rows if role in _LAYOUT else self.rows[:1]
+            if role == Role.FEATURE and column.length != rows[0]:
+                raise ValueError("x must have columns of equal length")
+            if role != Role.FEATURE and column.cells.shape not in (rows, (*rows, 1)):
+                raise ValueError(f"{role.value} must have one value for each row")
+        indexed = [(role, column.index) for role, column in given if column.index is not None]
+        for (first, index), (second, other) in itertools.combinations(_distinct(indexed), 2):
+            if _is_reordered(index, other):
+                raise ValueError(
+                    f"{second.value} must be in the order of {first.value}: their pandas indexes "
+                    "hold the same labels in another order. Pair the rows by label with reindex, "
+                    "or by position with to_numpy"
+                )
+
+    @property
+    def rows(self) -> tuple[int, ...]:
+        """Their number, or for an array of people the number of those and of each one's rows."""
+        shape = self.columns[Role.FEATURE][0].cells.shape
+        return shape[:2] if len(shape) == 3 else shape[:1]
+
+    def get(self, role: Role) -> Column | None:
+        """The one column in that role, if there is any."""
+        return next(iter(self.columns.get(role, ())), None)
+
+    def having(self, role: Role, x: Any) -> "Table":
+        """With the column `x` in that role, unless it is `None`."""
+        if x is None:
+            return self
+        own = read_columns(role.value, x) if role in _LAYOUT else [read_column(role.value, x)]
+        if len(own) != 1:
+            raise ValueError(f"{role.value} must have one value for each row")
+        return Table({**self.columns, role: own})
+
+    def names(self) -> tuple[str, ...] | None:
+        """Of the features and the response, if all the features have one."""
+        names = [column.name for column in self.columns[Role.FEATURE]]
+        response = [column.name or "response" for column in self.columns.get(Role.RESPONSE, ())]
+        return (*filter(None, names), *response) if all(names) else None
+
+    def binary(self) -> np.ndarray:
+        """Which columns of `numbers` are declared to hold 0 or 1."""
+        return np.concatenate(
+            [
+                np.full(column.width if role == Role.FEATURE else 1, column.kind == Kind.BINARY)
+                for role, column in self._laid_out()
+            ]
         )
-    if len(x) > MOST_ROWS:
-        raise ValueError(f"x may have at most {MOST_ROWS:,} rows")
-    return x
+
+    def require_numbers(self) -> None:
+        """Raise unless the kinds of the columns allow `numbers`."""
+        for role, column in self._laid_out():
+            column.require_numbers(role.value)
+
+    def numbers(self) -> Any:
+        """An array with the columns along its last axis. It may be the caller's own."""
+        self.require_numbers()
+        parts = [(role, column.numbers()) for role, column in self._laid_out()]
+        if len(parts) == 1 and not self.names():
+            return parts[0][1]
+        # A response of booleans or counts does not widen features that are float32.
+        wide = any(
+            needs_double(part) and (role == Role.FEATURE or jnp.issubdtype(part.dtype, np.floating))
+            for role, part in parts
+        )
+        dtype: Any = np.float64 if wide else np.float32
+        on_device = any(isinstance(part, jax.Array) for _, part in parts)
+        dtype = jax.dtypes.canonicalize_dtype(dtype) if on_device else dtype
+        blocks = [part if part.ndim > len(self.rows) else part[..., None] for _, part in parts]
+        join = jnp.concatenate if on_device else np.concatenate
+        return join([in_precision(block, dtype) for block in blocks], -1)
+
+    def _laid_out(self) -> list[tuple[Role, Column]]:
+        return [(role, column) for role in _LAYOUT for column in self.columns.get(role, ())]
 
 
-def joined(pair: Any) -> Any:
-    """One table from `(features, response)`. Anything else is taken to end with the response."""
-    if not isinstance(pair, tuple):
-        return pair
-    if len(pair) != 2:
+def read_table(
+    x: Any, has_response: bool = False, offset: Any = None, of_people: bool = False
+) -> Table:
+    """The argument `x`. It may have three axes if it is `of_people`.
+
+    If it `has_response`, it is a pair `(features, response)` or else ends with the response. An
+    array that does is cut only to make room for an `offset`, since that copies it.
+    """
+    is_pair = has_response and isinstance(x, tuple)
+    if is_pair and len(x) != 2:
         raise ValueError("x must be a pair (features, response)")
-    x, y = (as_table(part, of_people=True) for part in pair)
-    if x.ndim == 3 and y.shape in (x.shape[:2], (*x.shape[:2], 1)):
-        return joined((x.reshape(-1, x.shape[2]), y.reshape(-1))).reshape(*x.shape[:2], -1)
-    x, y = (part[:, None] if part.ndim == 1 else part for part in (x, y))
-    if y.shape != (len(x), 1) or x.ndim == 3:
-        raise ValueError("x must have one response for each row")
-    on_device = isinstance(x, jax.Array) or isinstance(y, jax.Array)
-    # A response of flags or counts does not widen features that are float32.
-    wide = needs_double(x) or (jnp.issubdtype(y.dtype, jnp.floating) and needs_double(y))
-    dtype: Any = np.float64 if wide else np.float32
-    dtype = jax.dtypes.canonicalize_dtype(dtype) if on_device else dtype
-    return (jnp if on_device else np).concatenate(
-        [in_precision(x, dtype), in_precision(y, dtype)], 1
-    )
+    x, response = x if is_pair else (x, None)
+    if isinstance(x, np.ndarray) and x.dtype.kind in "UT":
+        raise TypeError("x must hold real numbers, not text: pass it as a column of a dict")
+    columns = read_columns("x", x)
+    shape = columns[0].cells.shape if columns else (0, 0)
+    if len(shape) not in (1, 2, 2 + of_people) or 0 in shape[1:]:
+        raise ValueError(f"x must have shape (rows,) or (rows, columns), not (rows, *{shape[1:]})")
+    if is_pair and response is None:
+        raise ValueError("x must be a pair (features, response), and its response is None")
+    if has_response and not is_pair and len(columns) > 1:
+        *columns, response = columns
+    elif has_response and not is_pair and offset is not None and columns[0].width > 1:
+        columns, response = [_cut(columns[0], slice(-1))], _cut(columns[0], slice(-1, None))
+    features = Table({Role.FEATURE: columns})
+    return features.having(Role.RESPONSE, response).having(Role.OFFSET, offset)
 
 
-def with_offset(table: Any, offset: Any) -> Any:
-    """`table`, with an `offset` for each row in a column before the last."""
-    column = as_table(offset)
-    if table.ndim == 3 and column.shape == table.shape[:2]:
-        flat = with_offset(table.reshape(-1, table.shape[2]), column.reshape(-1))
-        return flat.reshape(*column.shape, -1)
-    if column.shape not in ((len(table),), (len(table), 1)) or table.ndim == 3:
-        raise ValueError("offset must have one value for each row")
-    wide = joined((table, column))
-    return wide[:, np.array([*range(table.shape[1] - 1), -1, -2])]
-
-
-def column_names(x: Any) -> tuple[str, ...] | None:
-    """The names in a pandas or polars frame or series, or in a pair of them."""
-    if isinstance(x, tuple) and len(x) == 2 and (features := column_names(x[0])):
-        return (*features, *(column_names(x[1]) or ["response"]))
-    columns = series_in(x)
-    if not columns or any(column.name in (None, "") for column in columns):
-        return None
-    return tuple(str(column.name) for column in columns)
+def as_table(x: Any, has_response: bool = False) -> Any:
+    """`x` as a JAX or NumPy array of real numbers, with one or two axes."""
+    return read_table(x, has_response).numbers()
 
 
 def width_of(x: Any) -> int:
-    """The number of columns of a table."""
+    """The number of columns of such an array."""
     return 1 if x.ndim == 1 else x.shape[-1]
 
 
-def flag_columns(x: Any) -> np.ndarray | None:
-    """Which columns are declared to be boolean, if the container says."""
-    if isinstance(x, tuple) and len(x) == 2 and all(hasattr(part, "shape") for part in x):
-        return np.append(flag_columns(x[0]), np.all(flag_columns(x[1])))  # type: ignore[arg-type]
-    if columns := series_in(x):
-        return np.array([str(column.dtype).lower() in ("bool", "boolean") for column in columns])
-    if not hasattr(x, "shape"):
-        return None
-    return np.full(math.prod(x.shape[1:][-1:]), getattr(x, "dtype", None) == np.bool_)
+def _cut(array: Column, part: slice) -> Column:
+    missing = None if array.missing is None else array.missing[..., part]
+    return dataclasses.replace(array, cells=array.cells[..., part], missing=missing)
 
 
-def needs_double(x: Any) -> bool:
-    """Whether the dtype of `x` is treated as float64. Integers are, whatever their width."""
-    return not jnp.issubdtype(x.dtype, jnp.floating) or x.dtype.itemsize > 4
+def _distinct(indexed: list[tuple[Role, Any]]) -> list[tuple[Role, Any]]:
+    """The series of one frame share its index."""
+    kept: list[tuple[Role, Any]] = []
+    for role, index in indexed:
+        if not any(index.is_(other) for _, other in kept):
+            kept.append((role, index))
+    return kept
 
 
-def in_precision(x: Any, dtype: Any) -> Any:
-    """`x` as floats. JAX would wrap large integers, and NumPy would warn of large floats."""
-    with np.errstate(all="ignore"):
-        return x if x.dtype == dtype else x.astype(dtype)
-
-
-def _as_array(x: Any) -> Any:
-    if isinstance(x, jax.Array):
-        return x
-    if isinstance(x, np.ndarray):
-        values = cells.numbers(x) if x.dtype == object else x
-        if isinstance(x, np.ma.MaskedArray) and is_real(values.dtype):
-            return np.where(np.ma.getmaskarray(x), np.nan, np.asarray(values, np.float64))
-        return np.asarray(values)
-    if columns := series_in(x):
-        return np.stack([_from_column(column) for column in columns], axis=1)
-    if isinstance(x, Sequence) and not isinstance(x, str | bytes):
-        return _from_sequence(x)
-    if not hasattr(x, "__array__"):
-        raise TypeError(f"x must be an array, a data frame or a list, not {type(x).__name__}")
-    array = _as_array(np.asarray(x))
-    return array.astype(np.float64) if is_real(array.dtype) else array
-
-
-def series_in(x: Any) -> list[Any]:
-    """The series in a pandas or polars object, found without importing either library."""
-    libraries = {kind.__module__.partition(".")[0] for kind in type(x).__mro__}
-    if libraries.isdisjoint({"pandas", "polars"}) or not hasattr(x, "to_numpy"):
-        return []
-    if len(x.shape) == 1:
-        return [x] if hasattr(x, "name") else []
-    return x.get_columns() if "polars" in libraries else [column for _, column in x.items()]
-
-
-def _from_column(column: Any) -> np.ndarray:
-    dtype = column.dtype
-    if hasattr(dtype, "is_numeric"):  # polars
-        if dtype.is_numeric() or str(dtype) in ("Boolean", "Null"):
-            return column.cast(float, strict=False).to_numpy()
-        if str(dtype).startswith(("String", "Categorical", "Enum", "Object")):
-            return cells.numbers(np.fromiter(column.to_list(), object, len(column)))
-    elif dtype.kind in "biuf":
-        return column.to_numpy(np.float64, na_value=np.nan)
-    elif dtype.kind in "OU" and not str(dtype).startswith(("period", "interval")):
-        return cells.numbers(column.astype(object).to_numpy())
-    raise TypeError(f"x must hold real numbers, but its column {column.name!r} holds {dtype}")
-
-
-def _from_sequence(rows: Sequence) -> np.ndarray:
-    """A row that is a single value among rows of several, such as `None`, is missing."""
-    nested = (list, tuple, np.ndarray, jax.Array)
-    lengths = [
-        len(row) if isinstance(row, nested) and getattr(row, "ndim", 1) > 0 else None
-        for row in rows
-    ]
-    widths = set(lengths) - {None}
-    if len(widths) > 1:
-        raise ValueError("x must have rows of equal length")
-    for width in widths:
-        rows = [[None] * width if n is None else row for row, n in zip(rows, lengths, strict=True)]  # type: ignore[operator]
-    return cells.numbers(np.asarray(rows, object))
+def _is_reordered(index: Any, other: Any) -> bool:
+    try:
+        with cells.quietly():
+            return not index.equals(other) and index.isin(other).all() and other.isin(index).all()
+    except Exception:  # Labels that cannot be compared say nothing of the order.
+        return False

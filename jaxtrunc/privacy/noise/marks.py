@@ -9,7 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 NOISE, NOISE_SCALE = "jaxtrunc.noise", "jaxtrunc.noise_scale"
 NOISY_ANSWER, SHOWN_BINS = "jaxtrunc.noisy_answer", "jaxtrunc.shown_bins"
-MODEL_SEED = "jaxtrunc.model_seed"
+PUBLIC_WORDS = "jaxtrunc.public_words"
 
 
 def mark(name: str, value: Array) -> Array:

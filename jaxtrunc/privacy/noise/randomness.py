@@ -3,6 +3,7 @@
 A key's type decides its noise. One of ChaCha20 gets exact noise, and any other the fast kind.
 """
 
+import hmac
 import secrets
 from typing import Any, Literal
 
@@ -49,6 +50,11 @@ def key_from_bytes(secret: bytes) -> Array:
 def gives_exact_noise(key: Array) -> bool:
     """Whether `key` is one of ChaCha20."""
     return key.dtype == jax.random.key_dtype(CHACHA20)
+
+
+def signature(key: Array, message: bytes) -> str:
+    """A digest of `message` that only this `key` gives, and that says nothing of a secret one."""
+    return hmac.new(np.asarray(jax.random.key_data(key)).tobytes(), message, "sha256").hexdigest()
 
 
 def with_noise(key: Array, noise: Any) -> Array:

@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.tracing import computed_once
+
 # Rows are added in ordinary floating point only within a block of at most this many.
 BLOCK_ROWS = 256
 
@@ -59,3 +61,10 @@ def rounding_allowance(width: int, chunk_rows: int, chunks: int, dtype: Any) -> 
     u = float(jnp.finfo(dtype).eps) / 2
     first_order = 2 * (width + 16) + (BLOCK_ROWS + 2) ** 2 + 4 * chunk_rows
     return 1 + first_order * u + 8 * chunks**2 * chunk_rows * u**2
+
+
+def is_compensated(dtype: Any) -> Array:
+    """Whether this very program keeps the low part of a sum. Fast math simplifies it to zero."""
+    small = jnp.finfo(dtype).eps / 4
+    one, tiny = computed_once(tuple, (jnp.ones((), dtype), jnp.asarray(small, dtype)))
+    return add(exactly(one), exactly(tiny)).low == small

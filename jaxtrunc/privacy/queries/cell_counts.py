@@ -4,14 +4,12 @@ import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.tracing import computed_once
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.privacy.accounting.account import Account, Request, add_noise
-from jaxtrunc.privacy.queries.statistics import VOTE, votes
-from jaxtrunc.privacy.rows.base import Rows, Subset
+from jaxtrunc.privacy.rows.base import VOTE, Rows, Subset
 
 SIDE = 31  # Bins are numbered from `-SIDE` to `SIDE`, and the outermost hold all beyond them.
 _BINS = 2 * SIDE + 1
@@ -74,12 +72,17 @@ def cell_counts(
         weight = jnp.where(
             unusable, _TO_CELLS * lax.rsqrt(cells), lax.rsqrt(jnp.fmax(cells, bins.crowd))
         )
-        cast = jnp.where(counted, _whole_votes(weight * present[..., None]), 0)
-        index = jnp.maximum(places, 0) + slots * jnp.arange(d, dtype=jnp.int32)
-        sums = jnp.zeros(d * slots, jnp.int32).at[index].add(cast, mode="promise_in_bounds")
-        lost = votes(present * np.float32(int(_TO_TOTAL * VOTE) / VOTE))
-        total = jnp.sum(jnp.where(unusable[..., 0], lost, 0), dtype=jnp.int32)
-        return [jnp.append(sums, total)[None].astype(block.dtype)]
+        # A person's part multiplies whole votes, so nothing rounds. That takes more bits than
+        # the sum of a chunk has, so each of their blocks is summed apart.
+        whole, lanes = (1, 1) if present.dtype == bool else (VOTE, len(block))
+        parts = (present * whole).astype(jnp.int32)
+        cast = jnp.where(counted, _whole_votes(weight) * parts[..., None], 0)
+        lane = (jnp.arange(len(block), dtype=jnp.int32) % lanes)[:, None, None]
+        index = jnp.maximum(places, 0) + slots * (jnp.arange(d, dtype=jnp.int32) + d * lane)
+        sums = jnp.zeros(lanes * d * slots, jnp.int32).at[index].add(cast, mode="promise_in_bounds")
+        lost = jnp.where(unusable[..., 0], int(_TO_TOTAL * VOTE) * parts, 0).reshape(lanes, -1)
+        total = jnp.sum(lost, axis=1, keepdims=True, dtype=jnp.int32)
+        return [jnp.hstack([sums.reshape(lanes, -1), total]).astype(block.dtype) / whole]
 
     (exact,) = rows._sum(block_sums, subset)
     request = Request(exact, math.sqrt(2) * VOTE * rows.rounding_allowance, share)

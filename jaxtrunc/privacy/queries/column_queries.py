@@ -11,8 +11,8 @@ from jax import Array
 
 from jaxtrunc.privacy.accounting.account import Account, Noisy, Request, add_noise
 from jaxtrunc.privacy.noise.summation import Sum
-from jaxtrunc.privacy.queries.statistics import VOTE, votes
-from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.queries.statistics import votes
+from jaxtrunc.privacy.rows.base import VOTE, Rows
 
 
 class ColumnCounts(NamedTuple):
@@ -29,7 +29,8 @@ def column_counts(
     """Count the cells between the `edges` of each column that is `asked`, and those not finite.
 
     Sensitivity `(2 k)^(1/p)` for `k` such columns. Whatever the edges, a row has one vote in one
-    place of each, so replacing it lowers `k` counts by one and raises `k` others.
+    place of each, so replacing it lowers `k` counts by one and raises `k` others. A
+    person divides each of those votes among their own finite cells of that column.
     """
     d, slots = rows.width, edges.shape[1] + 2
 
@@ -38,12 +39,12 @@ def column_counts(
         places = jax.vmap(lambda own, x: jnp.searchsorted(own, x, "right"))(edges, cells)
         places = jnp.where(jnp.isfinite(cells), jnp.clip(places, 0, slots - 2), slots - 1)
         index = places.astype(jnp.int32) + slots * jnp.arange(d, dtype=jnp.int32)[:, None]
-        cast = jnp.where(asked[:, None], votes(present).ravel(), 0)
+        cast = jnp.where(asked[:, None], votes(present).reshape(cells.shape[1], -1).T, 0)
         counts = jnp.zeros(d * slots, jnp.int32).at[index].add(cast, mode="promise_in_bounds")
         return [counts.reshape(1, d, slots).astype(block.dtype) / VOTE]
 
     moved = 2 * jnp.maximum(jnp.sum(asked, dtype=rows.dtype), 1)
-    (exact,) = rows._sum(block_sums, None)
+    (exact,) = rows._sum_by_cell(block_sums)
     (noisy, sigma), account = _release(account, rows, exact, moved ** (1 / account.norm), share)
     return ColumnCounts(noisy[:, :-1], noisy[:, -1], sigma), account
 

@@ -19,6 +19,8 @@ from jaxtrunc.privacy.rows.size_classes import size_class
 
 # It aims to show labels that have this part of the rows, and spends at least the second figure.
 _AIMED_PART, _LEAST_SHARE = 0.005, 0.02
+# The chance that a fit shows any label of one row, were they all such. Delta bounds only one's.
+ANY_LONE_LABEL = 1e-3
 
 
 def common_labels(
@@ -30,27 +32,24 @@ def common_labels(
     only the shown labels leave, so nothing depends on which slot held a label.
 
     For `k` columns the sensitivity is `(2 k)^(1/p)`, on the labels that both neighbours have. Any
-    other has a count of one, and with probability `1 - t` none of those `k` is shown. Gaussian
-    noise at `(e, d)` is then `(e - log(1 - t), d + t)`-DP, which `Grant.open` allows for. Laplace
-    noise at `e` is `(e, t)`-DP: where only the other table has such a label, the factor
+    other has a count of one, and with probability at least `1 - t` none of those `k` is shown.
+    Gaussian noise at `(e, d)` is then `(e - log(1 - t), d + t)`-DP, which `Grant.open` allows for.
+    Laplace noise at `e` is `(e, t)`-DP: where only the other table has such a label, the factor
     `1 / (1 - t)` stands in for a count that did not move, whose cost `e / 2 k` is larger.
     """
     if is_transforming() or is_traced(grant):
         raise TypeError("labels must be listed under jit or vmap, where they cannot be found")
     if grant.delta == 0:
         raise ValueError("delta must be positive to find labels: list them, to use delta=0")
-    epsilon, delta, k, rows = (
-        float(grant.epsilon),
-        float(grant.delta),
-        len(columns),
-        len(columns[0].codes),
-    )
+    epsilon, delta = float(grant.epsilon), float(grant.delta)
+    k, rows = len(columns), len(columns[0].codes)
+    for_laplace = min(delta, _LEAST_SHARE * epsilon / (4 * k), 0.1)
+    hidden = hiding(grant).hidden if norm == 2 else for_laplace
+    lone = min(hidden, ANY_LONE_LABEL / max(rows, 1)) / k
     if norm == 2:
-        hidden = hiding(grant).hidden
-        sigmas, whole = -special.ndtri(hidden / k), (2 * k) ** 0.5 / largest_mu(epsilon, delta)
+        sigmas, whole = -special.ndtri(lone), (2 * k) ** 0.5 / largest_mu(epsilon, delta)
     else:
-        hidden = min(delta, _LEAST_SHARE * epsilon / (4 * k), 0.1)
-        sigmas, whole = np.log(k / (2 * hidden)) / 2**0.5, 2**1.5 * k / epsilon
+        sigmas, whole = -np.log(2 * lone) / 2**0.5, 2**1.5 * k / epsilon
     share = (sigmas * whole / (_AIMED_PART * max(rows, 1))) ** norm
     own, rest = grant._replace(hidden=np.float64(hidden)).part(
         np.clip(share, _LEAST_SHARE, most_share)

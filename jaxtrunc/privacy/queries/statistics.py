@@ -9,15 +9,12 @@ from jax import Array
 
 from jaxtrunc.privacy.queries.blocks import Whitened
 from jaxtrunc.privacy.queries.clipping import Truncation, clip_weight
-from jaxtrunc.privacy.rows.base import Rows
-
-# A whole row's vote. Votes are whole numbers, and those of a chunk add up exactly, in float32 too.
-VOTE = 1024
+from jaxtrunc.privacy.rows.base import VOTE, Rows
 
 
 def votes(part: Array) -> Array:
-    """For rows that are present or not, or that have this `part` of their person's weight."""
-    return jnp.floor(part * np.float32(VOTE)).astype(jnp.int32)
+    """For rows that are present or not, or that have this `part` of their person: whole votes."""
+    return (part * np.float32(VOTE)).astype(jnp.int32)
 
 
 class NormCounts:

@@ -17,6 +17,8 @@ from jaxtrunc.privacy.rows.size_classes import size_class
 # A chunk of blocks is large enough to share among cores and small enough to stay in cache.
 _CHUNK_ENTRIES = 2**19
 _CHUNK_BLOCKS = 32
+# A row's or a person's votes. They are whole, so those of a chunk add up exactly, in float32 too.
+VOTE = 1024
 
 BlockSums = Callable[[Array, Array], list[Array]]
 Features = Callable[[Array], Array] | None  # Of a table, computed from each row by itself.
@@ -83,7 +85,8 @@ class Rows:
     def _lay_out(self, features: Features) -> None:
         self._features = features
         self.width = self._width_of(self._features)
-        most_blocks = min(_CHUNK_BLOCKS, _power_of_two(_CHUNK_ENTRIES, BLOCK_ROWS * self.width))
+        in_a_block = BLOCK_ROWS * self.most_rows * self.width
+        most_blocks = min(_CHUNK_BLOCKS, _power_of_two(_CHUNK_ENTRIES, in_a_block))
         # Chunks follow the size class, so that padding does not change a table's subsets.
         room = size_class(self.length, self.columns)
         self._chunks = _ceil_div(room, most_blocks * BLOCK_ROWS)
@@ -109,8 +112,13 @@ class Rows:
         )
         return view
 
-    def averaged(self, features: Callable[[Array], Array], then: Features = None) -> Self:
-        """As `viewed`, but each person shows the mean of their rows' features, `then` changed."""
+    def averaged(
+        self, features: Callable[[Array], Array], then: Features = None, by_cell: bool = False
+    ) -> Self:
+        """As `viewed`, but each person shows the mean of their rows' features, `then` changed.
+
+        It is over the rows whose features are all finite, or `by_cell` over each one's own.
+        """
         return self.viewed(features if then is None else lambda table: then(features(table)))
 
     def of_means(self) -> "Rows":
@@ -158,6 +166,10 @@ class Rows:
 
         turns = jnp.where(subset.layers > 0, jnp.minimum(subset.layers, self._chunks), whole)
         return self._add_up(block_sums, chunk, turns)
+
+    def _sum_by_cell(self, block_sums: BlockSums) -> list[Sum]:
+        """As `_sum`, but `present` has a last axis: a person is shared out in each column anew."""
+        return self._sum(lambda rows, present: block_sums(rows, present[..., None]), None)
 
     def _add_up(
         self, block_sums: BlockSums, chunk: Callable[[Array], Chunk], turns: Array | int

@@ -5,13 +5,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.compilation import quick_jit
-from jaxtrunc._core.precision import floats_as, with_precision
-from jaxtrunc.privacy.accounting.account import forbid_gradients
+from jaxtrunc._core.precision import floats_as, in_precision, needs_double, with_precision
+from jaxtrunc._core.tracing import is_transforming
+from jaxtrunc.privacy.accounting.account import Account, forbid_gradients
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.input import table
+from jaxtrunc.privacy.noise.summation import is_compensated
 
 T = TypeVar("T")
 
@@ -19,22 +21,37 @@ T = TypeVar("T")
 def compiled(function: Callable[..., T]) -> Callable[..., T]:
     """As `program.private`, for a function in `privacy`, which gets the table as an array."""
 
-    def traced(secret: Any, x: Array, public: tuple, fixed: tuple) -> T:
+    def traced(secret: Any, x: Array, public: tuple, fixed: tuple, is_nested: bool) -> T:
         x, public = forbid_gradients((x, floats_as(public, x.dtype)))
         if isinstance(secret, Grant):
             secret = Grant(secret.key, *forbid_gradients(floats_as(secret[1:], x.dtype)))
+        if is_nested:  # The caller's own `jit` chooses the compiler's options.
+            secret = _void_unless(is_compensated(x.dtype), secret)
         with jax.default_matmul_precision("highest"):
             return function(secret, x, *public, **dict(fixed))
 
     for name in ("__module__", "__name__", "__qualname__"):  # By these the cache knows it.
         setattr(traced, name, getattr(function, name))
-    program = quick_jit(traced, static_argnums=(3,))
+    program = quick_jit(traced, static_argnums=(3, 4))
 
     @functools.wraps(function)
     def call(secret: Any, x: Any, *public: Any, **fixed: Any) -> T:
         def run(dtype: Any, secret: Any, x: Any, public: tuple) -> T:
-            return program(secret, table.in_precision(x, dtype), public, (*fixed.items(),))
+            return program(
+                secret, in_precision(x, dtype), public, (*fixed.items(),), is_transforming()
+            )
 
-        return with_precision(run, wants_double=table.needs_double(x), inputs=(secret, x, public))
+        return with_precision(run, wants_double=needs_double(x), inputs=(secret, x, public))
 
     return call
+
+
+def _void_unless(condition: Array, secret: Any) -> Any:
+    """Unless it holds, no grant or account in `secret` buys anything, and so no row is used."""
+
+    def void(part: Any) -> Any:
+        if isinstance(part, Account):
+            return part._replace(remaining=jnp.where(condition, part.remaining, 0))
+        return part.void_unless(condition) if isinstance(part, Grant) else part
+
+    return jax.tree.map(void, secret, is_leaf=lambda part: isinstance(part, Grant | Account))

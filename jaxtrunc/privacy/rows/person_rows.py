@@ -1,11 +1,12 @@
 """A table with several rows for each person. Neighbours differ in all the rows of one person.
 
-Chunks and subsets are of people. A query bounds each row as usual, and then gives it the part
-`1 / m`, where `m` is the number of that person's rows that count. What one row can add to a sum
-lies in a convex set, whose diameter is the sensitivity. A person adds a point of the same set, so
-every sensitivity stays as it is.
+Chunks and subsets are of people. A query bounds each row as usual, and then gives it a part of
+about `1 / m`, where `m` is the number of that person's rows that count. The parts add up to exactly
+one. What one row can add to a sum lies in a convex set, whose diameter is the sensitivity. A person
+adds a point of the same set, so every sensitivity stays as it is.
 """
 
+import copy
 from collections.abc import Callable
 from typing import Self
 
@@ -16,7 +17,8 @@ from jax import Array, lax
 from jaxtrunc._core.tracing import computed_once
 from jaxtrunc.privacy.noise import summation
 from jaxtrunc.privacy.noise.summation import BLOCK_ROWS, Sum
-from jaxtrunc.privacy.rows.base import BlockSums, Chunk, Features, Rows
+from jaxtrunc.privacy.rows import feeds
+from jaxtrunc.privacy.rows.base import VOTE, BlockSums, Chunk, Features, Rows
 
 
 class PersonRows(Rows):
@@ -24,67 +26,129 @@ class PersonRows(Rows):
 
     are_people = True
     _of_mean: Features = None
+    _by_cell = False
 
-    def __init__(self, table: Array, by_cell: bool) -> None:
-        """Unless it is read `by_cell`, a row counts only if all its features are finite."""
+    def __init__(self, table: Array) -> None:
         self.length, self.most_rows, self.columns = table.shape
         self._table = table.reshape(self.length, self.most_rows * self.columns)
-        self.dtype, self.is_batch, self._by_cell = table.dtype, False, by_cell
+        self.dtype, self.is_batch = table.dtype, False
         self._lay_out(None)
 
     def _lay_out(self, features: Features) -> None:
         super()._lay_out(features)
         self.is_small = False
-        # A block's layers are added plainly, in both tables, and the parts themselves round.
+        # A block's layers are added plainly, in both tables, and the parts' roots round.
         self.rounding_allowance += (
             (self.most_rows + 1) * BLOCK_ROWS * float(jnp.finfo(self.dtype).eps)
         )
 
-    def averaged(self, features: Callable[[Array], Array], then: Features = None) -> Self:
+    def averaged(
+        self, features: Callable[[Array], Array], then: Features = None, by_cell: bool = False
+    ) -> Self:
         view = super().averaged(features, then)
-        view._features, view._of_mean = features, then or jnp.asarray
+        view._features, view._of_mean, view._by_cell = features, then or jnp.asarray, by_cell
         return view
 
     def of_means(self) -> Rows:
-        people = self._table.reshape(self.length, self.most_rows, self.columns)
+        view = self.averaged(jnp.asarray, by_cell=True)
 
-        def means(people: Array) -> Array:
-            finite = jnp.isfinite(people)
-            return jnp.sum(jnp.where(finite, people, 0), 1) / jnp.sum(finite, 1, dtype=self.dtype)
+        def means(index: Array) -> Array:
+            people, _ = self._take(index * self._chunk_rows + self._slots)
+            return computed_once(view._mean, self._layers(people))
 
-        rows = Rows(computed_once(means, people))
+        table = lax.map(means, jnp.arange(self._chunks, dtype=jnp.int32))
+        rows = Rows(table.reshape(-1, self.columns)[: self.length])
         rows._members, rows._noisy_count = self._members, self._noisy_count
         return rows
 
-    def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
-        people, present = chunk
-        layers = people.reshape(len(people), self.most_rows, self.columns).swapaxes(0, 1)
-        shown = self._shown(layers.reshape(-1, self.columns)).reshape(*layers.shape[:2], -1)
-        counts = jnp.any(jnp.isfinite(layers), axis=-1)
-        counts &= self._by_cell | jnp.all(jnp.isfinite(shown), axis=-1)
+    def _sum_by_cell(self, block_sums: BlockSums) -> list[Sum]:
+        if self._of_mean is not None:
+            return super()._sum_by_cell(block_sums)
+        view = copy.copy(self)
+        view._by_cell = True
+        return view._sum(block_sums, None)
 
-        def in_blocks(rows: Array, parts: Array) -> list[Array]:
+    def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
+        layers, present = self._layers(chunk[0]), chunk[1]
+
+        @jax.jit  # So that asking for its shapes does not trace it again.
+        def in_blocks(*parts: Array) -> list[Array]:
             shape = (self._blocks, self._chunk_rows // self._blocks)
-            return block_sums(rows.reshape(*shape, -1), parts.reshape(shape))
+            return block_sums(*(part.reshape(*shape, *part.shape[1:]) for part in parts))
 
         if self._of_mean is not None:
-            return summation.of_blocks(
-                in_blocks(computed_once(self._mean, (shown, counts)), present)
-            )
-        # A person with no row that counts stands as one row that does not.
-        counts = counts.at[0].set(counts[0] | ~jnp.any(counts, axis=0))
-        parts = jnp.where(counts & present, 1 / jnp.sum(counts, axis=0, dtype=self.dtype), 0)
-        of_layer = jax.jit(in_blocks)  # So that asking for its shapes does not trace it again.
+            return summation.of_blocks(in_blocks(computed_once(self._mean, layers), present))
+        shown = self._shown(layers.reshape(-1, self.columns)).reshape(*layers.shape[:2], -1)
+        parts = jnp.where(present[:, None], self._shared_out(self._counts(layers, shown)), 0)
+        parts = parts if self._by_cell else parts[..., 0]
         totals, _ = lax.scan(
-            lambda sums, layer: (jax.tree.map(jnp.add, sums, of_layer(*layer)), None),
-            jax.tree.map(jnp.zeros_like, of_layer.eval_shape(shown[0], parts[0])),
+            lambda sums, layer: (jax.tree.map(jnp.add, sums, in_blocks(*layer)), None),
+            jax.tree.map(jnp.zeros_like, in_blocks.eval_shape(shown[0], parts[0])),
             (shown, parts),
         )
         return summation.of_blocks(totals)
 
-    def _mean(self, layers: tuple[Array, Array]) -> Array:
+    def _layers(self, people: Array) -> Array:
+        """Everyone's first row, everyone's second, and so on."""
+        return people.reshape(len(people), self.most_rows, self.columns).swapaxes(0, 1)
+
+    def _counts(self, rows: Array, shown: Array) -> Array:
+        """Whether each cell that is `shown` counts, or with a last axis of one each row."""
+        finite = jnp.isfinite(shown)
+        finite = finite if self._by_cell else jnp.all(finite, axis=-1, keepdims=True)
+        return finite & jnp.any(jnp.isfinite(rows), axis=-1, keepdims=True)
+
+    def _shared_out(self, counts: Array) -> Array:
+        """Whole votes that add up to one person, shared among the layers that count.
+
+        The votes left over go to a run of rows that starts by the person's place in the chunk, so
+        that no row is favoured. A person with no row that counts stands as one row that does not.
+        """
+        counts = counts.at[0].set(counts[0] | ~jnp.any(counts, axis=0))
+        rows = jnp.sum(counts, axis=0, dtype=jnp.int32)
+        each, spare = jnp.divmod(jnp.int32(VOTE), rows)
+
+        def next_layer(turn: Array, counts: Array) -> tuple[Array, Array]:
+            votes = jnp.where(counts, each + (turn < spare), 0)
+            return jnp.where(turn + counts == rows, 0, turn + counts), votes
+
+        _, votes = lax.scan(next_layer, self._slots[:, None] % rows, counts)
+        return votes.astype(self.dtype) / VOTE
+
+    def _mean(self, layers: Array) -> Array:
+        """Layer by layer, since the features may be far wider than the rows."""
         assert self._of_mean is not None
-        shown, counts = layers
-        counts = counts[..., None] & jnp.isfinite(shown)
-        total = jnp.sum(jnp.where(counts, shown, 0), axis=0)
-        return self._of_mean(total / jnp.sum(counts, axis=0, dtype=self.dtype))
+
+        @jax.jit
+        def counted(rows: Array) -> tuple[Array, Array]:
+            counts = self._counts(rows, shown := self._shown(rows))
+            return jnp.where(counts, shown, 0), counts.astype(self.dtype)
+
+        (total, count), _ = lax.scan(
+            lambda sums, rows: (jax.tree.map(jnp.add, sums, counted(rows)), None),
+            jax.tree.map(jnp.zeros_like, counted.eval_shape(layers[0])),
+            layers,
+        )
+        return self._of_mean(total / count)
+
+
+class FedPeople(PersonRows):
+    """The same array, of which a `feed` on the host pads one chunk at a time.
+
+    So memory follows the number of rows, which is secret, and no shape in the program does.
+    """
+
+    def __init__(self, feed: Array, shape: tuple[int, int, int], dtype: jnp.dtype) -> None:
+        self.length, self.most_rows, self.columns = shape
+        self._feed, self.dtype, self.is_batch = feed, dtype, False
+        self._lay_out(None)
+
+    def _padded(self) -> Chunk:
+        return self._take(self._slots)
+
+    def _consecutive(self, index: Array) -> Chunk:
+        return self._take(index * self._chunk_rows + self._slots)
+
+    def _take(self, index: Array) -> Chunk:
+        shape, wanted = (index.size, self.most_rows * self.columns), index.clip(0, self.length - 1)
+        return feeds.fetch(self._feed, wanted, shape, self.dtype), self._present(index)

@@ -8,6 +8,7 @@ from scipy import stats
 import jaxtrunc as jt
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import labels
+from jaxtrunc.privacy.input.containers import read_column
 from jaxtrunc.privacy.queries import discovery
 from tests.support import assert_near, exact_key, fit, fit_each, keys
 
@@ -47,13 +48,14 @@ def test_one_row_cannot_choose_how_a_label_is_spelled():
         ["é", "e\u0301"],
         [None, np.nan, pd.NA, ""],
     )
-    assert [labels.read_labels("x", each).texts for each in spellings] == [["1"], ["é"], []]
+    assert [read_column("x", each).labels("x").texts for each in spellings] == [["1"], ["é"], []]
 
 
 @pytest.mark.parametrize("norm", [1, 2])
 def test_a_lone_label_is_shown_as_often_as_delta_allows_and_no_more(monkeypatch, norm):
     asked, shown_counts = [], discovery.shown_counts
     monkeypatch.setattr(discovery, "HIDDEN_PART", 0.01)
+    monkeypatch.setattr(discovery, "ANY_LONE_LABEL", np.inf)
     monkeypatch.setattr(
         discovery, "shown_counts", lambda *a, **k: asked.append(a) or shown_counts(*a, **k)
     )
@@ -80,3 +82,31 @@ def test_codes_work_under_vmap_and_the_family_has_its_identities(rng):
     np.testing.assert_allclose(family.moment_match(P[:2]), theta, rtol=1e-5)
     with pytest.raises(ValueError, match="list them"):
         fit(jt.Categorical(), codes[0], delta=0)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_among_many_lone_labels_none_is_shown_whatever_delta(norm):
+    count = 60_000  # At this delta, a threshold for one label would show dozens.
+    column = labels.Labels(np.arange(count), list(map(str, range(count))))
+    for seed in range(5):
+        assert discovery.common_labels(Grant(exact_key(seed), 1.0, 0.4), [column], norm, 0.5)[
+            0
+        ] == [[]]
+
+
+@pytest.mark.slow
+def test_nor_among_a_million():
+    assert {fit(jt.Categorical(), np.arange(10**6), seed).levels for seed in range(3)} == {(None,)}
+
+
+def test_levels_that_match_no_row_point_to_their_spelling():
+    assert "spelling" in fit(jt.Categorical(["North", "Süd", "x"]), ["north"] * N).message
+    assert (
+        "spelling"
+        in fit(jt.Categorical(["North", "süd", "x"]), ["north", "süd"] * (N // 2)).message
+    )
+
+
+def test_hard_truncation_is_not_ignored_in_silence():
+    with pytest.warns(UserWarning, match="truncation is ignored"):
+        jax.eval_shape(lambda x: fit(jt.Summary(sd=False), x, truncation="hard"), np.ones(9))

@@ -7,7 +7,7 @@ import pandas as pd
 import polars as pl
 import pytest
 
-from jaxtrunc.privacy.input.table import as_table, column_names
+from jaxtrunc.privacy.input.table import as_table, read_table
 
 WITH_A_GAP = {
     "None": [1, None],
@@ -44,6 +44,6 @@ def test_an_unreadable_cell_is_missing(name):
 def test_frames_keep_their_names_and_dates_are_refused(frame):
     x = frame({"age": [30, 40], "pay": [1.5, 2.5]})
     np.testing.assert_array_equal(as_table(x), [[30, 1.5], [40, 2.5]])
-    assert (column_names(x), column_names(x["pay"])) == (("age", "pay"), ("pay",))
+    assert (read_table(x).names(), read_table(x["pay"]).names()) == (("age", "pay"), ("pay",))
     with pytest.raises(TypeError, match="column 'when'"):
         as_table(frame({"age": [30], "when": np.array(["2020-01-01"], "datetime64[ms]")}))

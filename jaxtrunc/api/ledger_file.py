@@ -1,0 +1,82 @@
+"""A ledger's file: its format, and the migration of older ones."""
+
+import hashlib
+import json
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from jaxtrunc._core.files import replacing
+from jaxtrunc.privacy.accounting.cost import sampler_fits
+from jaxtrunc.privacy.accounting.filter import MOST_FITS, Charge, charge_for
+from jaxtrunc.privacy.noise.exact_noise import SPARE_DELTA
+
+FORMAT, VERSION = "jaxtrunc ledger", 2
+Total = tuple[float, float]
+
+
+class Entry(NamedTuple):
+    """One fit. Its digests say nothing of the key, and are `None` unless that was secret."""
+
+    charge: Charge
+    key: str | None = None
+    release: str | None = None
+
+
+def write(path: Path, total: Total, entries: Sequence[Entry]) -> None:
+    """Replace the file at a stroke."""
+    fits = [e.charge._asdict() | {"key": e.key, "release": e.release} for e in entries]
+    content = {"epsilon": total[0], "delta": total[1], "fits": fits}
+    document = {"format": FORMAT, "version": VERSION, **content, "check": _digest(content)}
+    with replacing(path) as stream:
+        stream.write(json.dumps(document, indent=2).encode() + b"\n")
+
+
+def read(path: Path) -> tuple[Total, list[Entry]]:
+    """Raises unless it is a whole ledger with one name."""
+    text, name = path.read_bytes(), str(path)
+    if path.stat().st_nlink > 1:  # A charge replaces the file under one name alone.
+        raise ValueError(
+            f"{name!r} has a second hard link, and each name would get the whole total: delete "
+            "the other, and use a symbolic link"
+        )
+    try:
+        document = json.loads(text)
+        is_newer = document["format"] == FORMAT and document["version"] > VERSION
+        if not is_newer:
+            return _parsed(document)
+    except (ValueError, KeyError, TypeError, AttributeError, RecursionError):
+        is_newer = False
+    if is_newer:
+        raise ValueError(f"{name!r} has a newer format than {VERSION}: upgrade jaxtrunc")
+    raise ValueError(f"{name!r} is damaged, or is not a ledger. It is never reset: restore it")
+
+
+def _parsed(document: Any) -> tuple[Total, list[Entry]]:
+    content = {key: document[key] for key in ("epsilon", "delta", "fits")}
+    total = content["epsilon"], content["delta"]
+    is_whole = document["format"] == FORMAT and document["check"] == _digest(content)
+    if not is_whole or not math.isfinite(sum(total)):
+        raise ValueError("the check fails")
+    entries = [
+        Entry(
+            Charge(*(each[name] for name in Charge._fields)), each.get("key"), each.get("release")
+        )
+        for each in content["fits"]
+    ]
+    return total, _from_version_1(*total, entries) if document["version"] == 1 else entries
+
+
+def _from_version_1(epsilon: float, delta: float, entries: list[Entry]) -> list[Entry]:
+    """It charged a Gaussian fit by plain sums while what was left was large. That must stand."""
+    for place, (charge, _, _) in enumerate(entries):
+        if charge.mu and delta <= 0.5 and sampler_fits(epsilon, SPARE_DELTA * delta, MOST_FITS):
+            break
+        entries[place] = Entry(charge_for(charge.epsilon, charge.delta, False, False, charge.unit))
+        epsilon, delta = epsilon - charge.epsilon, delta - charge.delta
+    return entries
+
+
+def _digest(content: dict[str, Any]) -> str:
+    return hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()

@@ -1,0 +1,91 @@
+"""Parquet and npy, whose columns declare their dtypes. The library's own reader judges those."""
+
+import io
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import polars as pl
+
+from jaxtrunc._core.precision import in_precision
+from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.reading import columns, numbers
+from jaxtrunc.cli.reading.columns import Wanted
+from jaxtrunc.cli.reading.reader import Layout, Table
+from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.containers import read_column
+
+_CHUNK_ENTRIES = 2**22
+
+
+def open_parquet(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
+    """The table in a Parquet file."""
+    frame = pl.scan_parquet(
+        io.BytesIO(source) if isinstance(source, bytes) else source.resolve(), glob=False
+    )
+
+    def read(place: int, first: int, count: int) -> pl.Series:
+        return frame.slice(first, count).select(pl.nth(place)).collect().to_series()
+
+    def as_labels(place: int) -> Column:
+        series = read(place, 0, rows)  # Its booleans are spelled as polars spells them.
+        return read_column("x", series.cast(pl.String) if series.dtype == pl.Boolean else series)
+
+    schema, rows = frame.collect_schema(), frame.select(pl.len()).collect().item()
+    kinds = [read_column("x", pl.Series(dtype=dtype)).kind for dtype in schema.values()]
+    return _table("Parquet", schema.names(), kinds, rows, read, as_labels, layout, wanted)
+
+
+def open_npy(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
+    """The table in a file of NumPy's, with a column for each field or along its second axis."""
+    is_piped = isinstance(source, bytes)
+    array = np.load(io.BytesIO(source)) if is_piped else np.load(source, mmap_mode="r")  # type: ignore[arg-type]
+    if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
+        raise UsageError(f"the array must have rows and columns, not the shape {array.shape}")
+    parts = [array[name] for name in array.dtype.names or ()] or list(np.atleast_2d(array.T))
+
+    def read(place: int, first: int, count: int) -> np.ndarray:
+        return parts[place][first : first + count]
+
+    def as_labels(place: int) -> Column:
+        if parts[place].ndim > 1:
+            raise UsageError("a column of labels must hold single values")
+        return read_column("x", parts[place])
+
+    names = array.dtype.names or columns.numbered(len(parts))
+    kinds = [read_column("x", part[:0]).kind if part.ndim == 1 else Kind.OTHER for part in parts]
+    return _table("npy", names, kinds, len(array), read, as_labels, layout, wanted)
+
+
+def _table(
+    dialect: str,
+    names: Sequence[str],
+    kinds: Sequence[Kind],
+    rows: int,
+    read: Callable[[int, int, int], pl.Series | np.ndarray],
+    as_labels: Callable[[int], Column],
+    layout: Layout,
+    wanted: Wanted,
+) -> Table:
+    # In a file, booleans are numbers.
+    kinds = [Kind.NUMBER if kind == Kind.BINARY else kind for kind in kinds]
+    chosen, decimal = columns.choose(names, kinds, wanted), layout.decimal or "."
+    if any(kinds[place] not in (Kind.NUMBER, Kind.TEXT) for place in chosen.places):
+        raise UsageError("the chosen columns must hold numbers or text, and not dates or bytes")
+    step = _CHUNK_ENTRIES // (len(chosen.places) + 1) + 1
+
+    def as_numbers(place: int, first: int) -> np.ndarray:
+        part = read(place, first, step)
+        if isinstance(part, pl.Series) and kinds[place] == Kind.TEXT:
+            return numbers.parse(part.cast(pl.String), decimal)
+        return in_precision(read_column("x", part).numbers(), np.float64)
+
+    def chunks() -> Iterator[np.ndarray]:
+        for first in range(0, rows, step):
+            values = [as_numbers(place, first) for place in chosen.places]
+            yield np.reshape(values, (len(values), min(step, rows - first))).T
+
+    def labels() -> tuple[list[Column], None]:
+        return [as_labels(place) for place in chosen.label_places], None
+
+    return Table(chosen, dialect, chunks, labels, decimal, rows)

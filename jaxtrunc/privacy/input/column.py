@@ -1,0 +1,82 @@
+"""A typed column, which is what every container becomes. It is as secret as its cells."""
+
+import dataclasses
+import enum
+import math
+from typing import Any
+
+import numpy as np
+
+from jaxtrunc._core.checks import is_real
+from jaxtrunc._core.labels import id_of, text_of
+from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.privacy.input import cells
+from jaxtrunc.privacy.input.labels import Labels, factorized
+
+
+class Kind(enum.Enum):
+    """What a column's dtype declares. No cell has a say in it."""
+
+    BINARY = "booleans"
+    NUMBER = "numbers"
+    TEXT = "text"  # Also categories and objects. A cell may spell a number.
+    TIME = "dates or times"
+    OTHER = "neither numbers nor text"
+    UNDECLARED = "anything"  # A list.
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Column:
+    """One column. An array stays whole, and so may stand for several: see `width`."""
+
+    kind: Kind
+    cells: Any  # An array of NumPy or JAX, of real numbers or else of objects.
+    missing: np.ndarray | None = None  # Where `cells` holds a mere filler.
+    name: str | None = None
+    index: Any = None  # Of a pandas series.
+    is_array: bool = False  # If so it keeps its shape and precision, and stays on its devices.
+
+    @property
+    def length(self) -> int:
+        """The number of rows."""
+        return len(self.cells)
+
+    @property
+    def width(self) -> int:
+        """The number of columns that it stands for."""
+        return math.prod(self.cells.shape[1:][-1:])
+
+    def require_numbers(self, argument: str) -> None:
+        """Raise unless its kind can be read as numbers."""
+        if self.kind in (Kind.TIME, Kind.OTHER):
+            which = "it" if self.name is None else f"its column {self.name!r}"
+            raise TypeError(
+                f"{argument} must hold real numbers, but {which} holds {self.kind.value}"
+            )
+
+    def numbers(self) -> Any:
+        """Each cell's number, or NaN. They are float64, unless this `is_array` with no mask."""
+        if not is_real(self.cells.dtype):
+            values = cells.numbers(self.cells)
+        elif self.is_array and self.missing is None:
+            return self.cells
+        else:
+            with cells.quietly():
+                values = np.asarray(self.cells, np.float64)
+        return values if self.missing is None else np.where(self.missing, np.nan, values)
+
+    def labels(self, argument: str) -> Labels:
+        """Each cell's label, in row-major order."""
+        return factorized(self._on_host(argument), self.missing, text_of)
+
+    def ids(self, argument: str) -> Labels:
+        """As `labels`, for text that is never shown, and so is never cut short."""
+        return factorized(self._on_host(argument), self.missing, id_of)
+
+    def _on_host(self, argument: str) -> np.ndarray:
+        if is_traced(self.cells):
+            raise TypeError(f"{argument} must be in NumPy or a series, and cannot be traced")
+        return np.asarray(self.cells)
+
+    def __repr__(self) -> str:
+        return f"Column({self.name!r}, of {self.kind.value})"

@@ -1,0 +1,104 @@
+"""The one reader: from whatever holds a table to typed columns.
+
+The container, its shape and its declared dtypes decide a column's kind and every error. A cell is
+then read by itself. No message quotes one, or gives the number of rows, which is secret where a
+person has several.
+"""
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrunc._core.checks import is_real
+from jaxtrunc.privacy.input import cells, dataframes, lists
+from jaxtrunc.privacy.input.column import Column, Kind
+
+
+def read_columns(argument: str, x: Any) -> list[Column]:
+    """All those of a frame, a dict, an array, a series or a list of rows."""
+    if (named := _named_parts(x)) is not None:
+        return [_named(argument, name, part) for name, part in named]
+    if isinstance(x, Sequence) and not isinstance(x, str | bytes):
+        return [Column(Kind.UNDECLARED, lists.as_rows(argument, x))]
+    if not (isinstance(x, Column) or dataframes.is_series(x) or hasattr(x, "__array__")):
+        raise TypeError(
+            f"{argument} must be an array, a data frame or a list, not {type(x).__name__}"
+        )
+    return [_one(argument, x)]
+
+
+def read_named(argument: str, x: Any, names: Sequence[str]) -> dict[str, Column]:
+    """Those columns of a frame or a dict. The others are not looked at."""
+    named = _named_parts(x) or ([(dataframes.name_of(x), x)] if dataframes.is_series(x) else [])
+    found = {}
+    for name in names:
+        parts = [part for own, part in named if own == name]
+        if len(parts) != 1:
+            many = "only one" if parts else "a"
+            raise ValueError(
+                f"{argument} must be a data frame or a dict with {many} column {name!r}"
+            )
+        found[name] = _named(argument, name, parts[0])
+    return found
+
+
+def read_column(argument: str, x: Any) -> Column:
+    """One column. Here an entry of a list is a cell, whatever it holds."""
+    if isinstance(x, str):
+        raise TypeError(f"{argument} must be a column, such as frame[{x!r}], and not its name")
+    if (named := _named_parts(x)) is None:
+        return _one(argument, x)
+    if len(named) != 1:
+        raise ValueError(f"{argument} must be one column")
+    return _named(argument, *named[0])
+
+
+def _named_parts(x: Any) -> list[tuple[str | None, Any]] | None:
+    if isinstance(x, Mapping):
+        return [(str(name), part) for name, part in x.items()]
+    if isinstance(x, np.ndarray) and x.dtype.names:
+        return [(name, x[name]) for name in x.dtype.names]
+    return dataframes.series_of(x)
+
+
+def _named(argument: str, name: str | None, part: Any) -> Column:
+    column = _one(f"{argument}[{name!r}]", part)
+    if column.cells.shape[1:] not in ((), (1,)):
+        raise ValueError(f"{argument} must have columns of single values, and {name!r} is not one")
+    missing = None if column.missing is None else column.missing.reshape(-1)
+    return replace(column, name=name, cells=column.cells.reshape(-1), missing=missing)
+
+
+def _one(argument: str, x: Any) -> Column:
+    if isinstance(x, Column):
+        return x
+    with cells.quietly():
+        if dataframes.is_series(x):
+            return dataframes.read_series(x)
+        if isinstance(x, np.ndarray | jax.Array):
+            return _from_array(argument, x)
+        if hasattr(x, "__array__"):
+            return replace(_from_array(argument, np.asarray(x)), is_array=False)
+        if isinstance(x, Collection) and not isinstance(x, str | bytes | Mapping):
+            return Column(Kind.UNDECLARED, cells.objects(x))
+    raise TypeError(f"{argument} must be a list, an array or a series, not {type(x).__name__}")
+
+
+def _from_array(argument: str, x: Any) -> Column:
+    if not x.ndim:
+        raise ValueError(f"{argument} must have rows, and not be a single value")
+    missing = np.ma.getmaskarray(x) if np.ma.isMaskedArray(x) and not x.dtype.names else None
+    x = x if isinstance(x, jax.Array) else np.asarray(x)
+    if is_real(x.dtype):
+        kind = Kind.BINARY if x.dtype == bool else Kind.NUMBER
+        return Column(kind, x, missing, is_array=True)
+    if isinstance(x, jax.Array):
+        raise TypeError(f"{argument} must hold real numbers, not {x.dtype}")
+    kind = dataframes.KINDS.get(x.dtype.kind, Kind.OTHER)
+    if x.dtype != object:
+        as_list: Any = list if kind == Kind.TIME else np.ndarray.tolist  # Which drops a unit.
+        x = cells.objects(cells.each_by_itself(as_list, x.ravel())).reshape(x.shape)
+    return Column(kind, x, missing)

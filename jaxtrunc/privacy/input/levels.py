@@ -1,0 +1,48 @@
+"""A column's integer codes among levels that are public. It works under `jit` too."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.privacy.input import cells
+from jaxtrunc.privacy.input.column import Column, Kind
+
+
+def codes_among(argument: str, column: Column, levels: Sequence[Any]) -> Any:
+    """Each cell's place among the `levels`, or -1.
+
+    An array of numbers holds the places themselves, if no level is like a number.
+    """
+    values = np.array([_as_number(level) for level in levels])
+    are_codes = column.is_array and column.kind == Kind.NUMBER and np.all(np.isnan(values))
+    if not is_traced(column.cells) and not are_codes:
+        return column.labels(argument).codes_among(levels).reshape(column.cells.shape)
+    xp: Any = jnp if is_traced(column.cells) else np
+    values = np.arange(len(levels)) if are_codes else np.nan_to_num(values, nan=np.inf)
+    order, given = np.argsort(values).astype(np.int32), xp.asarray(column.numbers())
+    with cells.quietly():
+        place = xp.clip(xp.searchsorted(xp.asarray(values[order]), given), 0, len(levels) - 1)
+        matches = (xp.asarray(values[order])[place] == given) & xp.isfinite(given)
+    return xp.where(matches, xp.asarray(order)[place], -1)
+
+
+def as_numbers(codes: Any) -> Any:
+    """The `codes` as a column of a table, with NaN for -1."""
+    return (jnp if is_traced(codes) else np).where(codes < 0, np.nan, codes)
+
+
+def as_traced_labels(codes: Any, levels: Sequence[Any]) -> Any:
+    """The numbers that `codes_among` takes back to these `codes`."""
+    values = np.array([_as_number(level) for level in levels])
+    return codes if np.all(np.isnan(values)) else jnp.asarray(values)[codes.astype(jnp.int32)]
+
+
+def _as_number(level: Any) -> float:
+    try:
+        return float(level)
+    except (TypeError, ValueError):
+        return math.nan

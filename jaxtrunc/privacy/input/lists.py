@@ -1,0 +1,81 @@
+"""Lists, which declare neither a shape nor a dtype, and so take those of most of their entries.
+
+That layout counts as public, like a file's. One entry can sway it only where the rest are evenly
+split, or all missing.
+"""
+
+import collections
+import decimal
+import numbers
+from collections.abc import Hashable, Iterable, Sequence
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrunc.privacy.input import cells
+from jaxtrunc.privacy.input.column import Kind
+
+_SINGLE = -1  # The length of a value that has none.
+
+
+def as_rows(argument: str, rows: Sequence[Any]) -> np.ndarray:
+    """An array of objects, in which a row of another length than the usual one is missing."""
+    entries, shape = list(rows), [len(rows)]
+    is_regular = True
+    while len(shape) <= 3:
+        if any(issubclass(kind, jax.core.Tracer) for kind in set(map(type, entries))):
+            raise TypeError(f"{argument} must be an array under jit or vmap, and not a list")
+        lengths = [_length(entry) for entry in entries]
+        width = _majority((n for n in lengths if n is not None), default=_SINGLE)
+        if width == _SINGLE:
+            break
+        # A person with more or fewer rows than the others is no slip, and must not be dropped.
+        if width is None or not is_regular:
+            raise ValueError(f"{argument} must have rows of equal length")
+        is_regular, blank = set(lengths) <= {width, None}, [None] * width
+        pairs = zip(entries, lengths, strict=True)
+        entries = [cell for row, n in pairs for cell in (_cells(row) if n == width else blank)]
+        shape.append(width)
+    return cells.objects(entries).reshape(shape)
+
+
+def usual_kind(entries: np.ndarray) -> Kind:
+    """The kind that most of them would declare, by their types."""
+
+    def kind(entry: Any) -> Kind:
+        if issubclass(type(entry), bool | np.bool_):
+            return Kind.BINARY
+        return Kind.NUMBER if issubclass(type(entry), numbers.Real | decimal.Decimal) else Kind.TEXT
+
+    return _majority((kind(e) for e in entries if not _is_missing(e)), Kind.TEXT) or Kind.TEXT
+
+
+def _majority(votes: Iterable[Hashable], default: Any) -> Any:
+    """What has over half of the votes, or else `None`. With no votes, the `default`."""
+    counts = collections.Counter(votes)
+    winner, count = (counts.most_common(1) or [(default, 1)])[0]
+    return winner if 2 * count > counts.total() else None
+
+
+def _is_missing(entry: Any) -> bool:
+    is_nan = type(entry) in (float, np.float64, np.float32) and entry != entry
+    return is_nan or entry is None or type(entry).__name__ in ("NAType", "MaskedConstant")
+
+
+def _length(entry: Any) -> int | None:
+    if _is_missing(entry):
+        return None
+    try:
+        return len(entry) if isinstance(entry, list | tuple | np.ndarray | jax.Array) else _SINGLE
+    except Exception:  # An array with no axis, or whatever an object's own methods raise.
+        return _SINGLE
+
+
+def _cells(row: Any) -> list:
+    """As many as its length says."""
+    try:
+        found = list(np.asarray(row) if isinstance(row, jax.Array | np.matrix) else row)
+    except Exception:
+        found = []
+    return found if len(found) == len(row) else [None] * len(row)
