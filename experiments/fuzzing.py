@@ -1,7 +1,7 @@
 """Fuzz the file reader: under `--strict`, one row's cells must change nothing but that row.
 
 A small table is written twice in a random dialect, with hostile cells in one row. The exit status
-is 1 if the two differ in an error, a warning, the description, or any other row.
+is 1 if the two differ in an error, a warning, the description, any other row, or an id.
 """
 
 import argparse
@@ -52,12 +52,13 @@ def failures(folder: Path, cases: int, seed: int = 0, **unpinned: Any) -> Iterat
         }
         layout = PINNED | {name: rng.choice(each).item() for name, each in choices.items()}
         rows = rng.integers(99, size=(rng.integers(1, 5), 3)).astype(str).tolist()
-        changed, found = rng.integers(len(rows)), []
+        changed, of_people, found = rng.integers(len(rows)), rng.random() < 0.3, []
         for _ in range(2):
             picks = (rng.integers(len(_PIECES), size=rng.integers(4)) for _ in range(3))
             rows[changed] = ["".join(_PIECES[i] for i in pick) for pick in picks]
+            rows[changed][1] = "7" if of_people else rows[changed][1]
             (folder / "table").write_bytes(_written(rows, layout))
-            found.append(_all_but(changed, folder / "table", layout | unpinned))
+            found.append(_all_but(changed, folder / "table", layout | unpinned, of_people))
         if found[0] != found[1] or isinstance(found[0], str):
             yield f"{layout}: {rows!r} gave {found!r}"
 
@@ -77,17 +78,17 @@ def _written(rows: list[list[str]], layout: dict[str, Any]) -> bytes:
     return text.encode(layout["encoding"], "replace")
 
 
-def _all_but(row: int, path: Path, layout: dict[str, Any]) -> Any:
+def _all_but(row: int, path: Path, layout: dict[str, Any], of_people: bool) -> Any:
     try:
         with warnings.catch_warnings(action="error"):
-            wanted = reading.Wanted("1,3", labels=["2"])
+            wanted = reading.Wanted("1,3", labels=["2"], ids="2" if of_people else None)
             reader = reading.open_table(str(path), reading.Layout(**layout), wanted)
             numbers = reader.in_memory().tolist()
             labels = [column.cells.tolist() for column in reader.labels()]
     except UsageError as error:
         return str(error)
     others = [cells[:row] + cells[row + 1 :] for cells in (numbers, *labels)]
-    return reader.description, len(numbers), repr(others)
+    return reader.description, len(numbers), repr(others), of_people and labels
 
 
 def main() -> int:

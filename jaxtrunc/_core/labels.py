@@ -51,7 +51,7 @@ def _in_hexadecimal(cell: bytes) -> str:
 
 
 def _trimmed(text: str) -> str:
-    text = unicodedata.normalize("NFC", text).strip()
+    text = unicodedata.normalize("NFC", text).rstrip("\0").strip()  # Fixed widths leave those.
     for pattern in (_NEEDLESS_ZEROS, _MIDNIGHT):
         text = found.group(1) if (found := pattern.fullmatch(text)) else text
     return text

@@ -115,7 +115,7 @@ class Ledger:
         """All the entries with those of the `new` that are no replay. Raises if one is refused."""
         entries = self._entries()
         new = [entry for entry in new if not _is_replay(entry, entries)]
-        units = [entry.charge.unit for entry in (*entries, *new)]
+        units = [entry.charge.unit for entry in (*entries, *new) if entry.charge.unit]
         if len(set(units)) > 1:
             raise ValueError(
                 f"this ledger protects each {units[0]}, so every fit in it must: no total covers "
@@ -155,9 +155,12 @@ def planned_entry(arguments: dict[str, Any]) -> Entry:
         or arguments["formula"] is not None
         or (family.has_levels and family.arguments()["levels"] is None)
     )
-    of_people = arguments["person"] is not None or fitting.has_three_axes(arguments["x"])
+    x = arguments["x"]
+    unit = "person" if arguments["person"] is not None or fitting.has_three_axes(x) else "row"
+    if unit == "row" and isinstance(x[0] if isinstance(x, tuple) and x else x, list | tuple):
+        unit = ""  # A list may hold people, which only its release will say.
     (epsilon, delta), is_gaussian = map(float, budget), arguments["method"] is None
-    charge = charge_for(epsilon, delta, is_gaussian, finds_labels, "person" if of_people else "row")
+    charge = charge_for(epsilon, delta, is_gaussian, finds_labels, unit)
     is_secret = gives_exact_noise(key) or arguments["noise"] == "exact"
     return Entry(charge, signature(key, b"key") if is_secret else None)
 
@@ -202,8 +205,8 @@ def _shortfall(left: Balance, charges: Sequence[Charge]) -> str:
         held = f", which holds {rounded_down(left.delta)}" * (left.squared_mu is not None)
         return (
             f"from the first Gaussian fit on, delta is paid from a small reserve{held}. A fit that "
-            "is not Gaussian takes its whole delta from it, and one that finds labels "
-            "a thousandth. Use a smaller delta"
+            "is not Gaussian takes its whole delta from it, one that finds labels a thousandth, "
+            "and a very large one may take a part. Use a smaller delta"
         )
     if len(charges) > 1:
         return f"too little epsilon is left for these {len(charges)} fits together"

@@ -67,7 +67,7 @@ def fit(
         asked = dict(zip(wanted.labels, labels, strict=False))
         given = budget | common.structure(asked) | {"survival": survival}
         if formula is not None:
-            x, names = asked | _frame(wanted, x, labels[len(wanted.labels) :]), []
+            x, names = _frame(wanted, x, asked, labels[len(wanted.labels) :]), []
             given["offset"] = offset and expressions.values_of(_expression(offset), x)
         elif model.has_levels:
             x, names = labels[0], reader.label_names[:1]
@@ -104,7 +104,10 @@ def _wanted(
         if common.columns is None:
             raise UsageError("--family categorical needs its one column in --columns")
         return reading.Wanted(
-            [], None, [common.columns, *common.label_columns()], listed=model.levels or ()
+            [],
+            None,
+            [common.columns, *common.label_columns()],
+            listed=[(common.columns, level) for level in model.levels or ()],
         )
     if formula is None:
         if offset is not None:
@@ -120,17 +123,27 @@ def _wanted(
     alone = [factor.column for factor in parsed.factors if factor.column and not factor.is_category]
     either = [name for name in alone if name not in numbers]
     labels = [*categories, *common.label_columns()]
-    listed = [str(level) for factor in parsed.factors for level in factor.levels or ()]
+    listed = [(f.column or "", str(level)) for f in parsed.factors for level in f.levels or ()]
     return reading.Wanted([*dict.fromkeys(numbers + either)], None, labels, either, listed=listed)
 
 
-def _frame(wanted: reading.Wanted, x: np.ndarray, words: list[Column]) -> dict[str, Column]:
-    """Those asked for as numbers, some of which held `words`, under the formula's names."""
+def _frame(
+    wanted: reading.Wanted, x: np.ndarray, labels: dict[str, Column], words: list[Column]
+) -> dict[str, Column]:
+    """By the formula's names. Some columns that were asked for as numbers held `words`."""
     by_name = {column.name or "": column for column in words}
     found = {name: reading.find(list(by_name), name) for name in wanted.numbers or ()}
     texts = {name: by_name[own] for name, own in found.items() if own is not None}
     numbers = [name for name in found if name not in texts]
-    return texts | {name: Column(Kind.NUMBER, own) for name, own in zip(numbers, x.T, strict=True)}
+    written = {name: column.cells for name, column in labels.items()}
+    return (
+        labels
+        | texts
+        | {
+            name: Column(Kind.NUMBER, values, as_written=written.get(name))
+            for name, values in zip(numbers, x.T, strict=True)
+        }
+    )
 
 
 def _expression(text: str) -> Any:

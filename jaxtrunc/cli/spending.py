@@ -74,7 +74,8 @@ def parted(options: dict[str, Any]) -> tuple[Common, reading.Layout]:
 
 def opened(common: Common, layout: reading.Layout, wanted: reading.Wanted) -> reading.Reader:
     """The table, with its layout reported."""
-    listed = [*wanted.listed, *reading.listed_in(common.groups or "")]
+    groups = reading.listed_in(common.groups or "")
+    listed = [*wanted.listed, *((common.by or "", group) for group in groups)]
     wanted = wanted._replace(ids=common.person, listed=listed)
     reader = reading.open_table(common.file, layout, wanted)
     click.echo(printable(f"Reading {reader.description}."), err=True)

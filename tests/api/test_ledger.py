@@ -146,7 +146,10 @@ def test_a_larger_total_offers_more_and_takes_many_small_fits(tmp_path):
     offers = [each.epsilon_for(fits=20) for each in ledgers]
     assert offers[0] > 1.29 and np.all(np.diff(offers) > 0.3)
     assert stays_within(20, 1e-5, [charge_for(0.1, 1e-6, True, False, "row")] * 5_000)
-    assert stays_within(100, 1e-5, [charge_for(10, 1e-6, True, False, "row")] * 10)
+    for epsilon in (10, 24, 25, 26):  # Either side of the end of the sampler's proof.
+        assert stays_within(
+            10 * epsilon, 1e-5, [charge_for(epsilon, 1e-6, True, False, "row")] * 10
+        )
 
 
 def test_a_larger_total_never_allows_less(rng):
@@ -174,7 +177,7 @@ def test_a_larger_total_never_allows_less(rng):
     assert len(set(counts)) > 10
 
 
-@pytest.mark.parametrize("mu", [0.01, 0.3, 2, 4])
+@pytest.mark.parametrize("mu", [0.01, 0.3, 2, 4, 7])
 @mpmath.workdps(80)
 def test_the_samplers_error_is_covered_at_every_epsilon(mu):
     """Its delta is at most the ideal plus `(1 + e^epsilon)` times its error, and never rises."""
@@ -184,7 +187,7 @@ def test_the_samplers_error_is_covered_at_every_epsilon(mu):
         ideal = mpmath.ncdf(a) - mpmath.exp(epsilon) * mpmath.ncdf(a - mu)
         real = min(real, ideal + (1 + mpmath.exp(epsilon)) * ERROR_OF_A_FIT)
         slack.append((real - ideal) / (chance * (1 - ideal)))
-    assert 0.02 < max(slack) <= 1
+    assert 0.1 < max(slack) <= 1
 
 
 def test_small_pure_fits_are_cheaper_after_a_gaussian_one_and_large_ones_before():
@@ -220,7 +223,8 @@ def test_what_is_left_says_its_delta_and_is_within_the_total(tmp_path, capsys):
 
 def test_a_list_of_people_is_charged_as_people(tmp_path):
     ledger = jt.Ledger(tmp_path / "budget.json", epsilon=2, delta=0)
-    ledger.fit(jax.random.key(0), jt.Summary(sd=False), [[[1], [2]]] * 9, epsilon=1, delta=0)
+    for seed in range(2):
+        ledger.fit(jax.random.key(seed), jt.Summary(sd=False), [[[1], [2]]] * 9, epsilon=1, delta=0)
     assert "protecting each person" in repr(ledger)
 
 

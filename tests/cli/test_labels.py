@@ -58,7 +58,9 @@ def test_a_file_gives_the_columns_of_its_frame(rng, name):
         assert found == [[*texts, None][code] for code in codes]
 
 
-@pytest.mark.parametrize("line", ["total,8,3", "knee,8,3,9", '"knee,8,3'])
+@pytest.mark.parametrize(
+    "line", ["total,8,3", "knee,8,3,9", '"knee,8,3', '"a, b",8,"3', '"a, b" c,8,3']
+)
 def test_a_spoiled_row_loses_its_values_and_keeps_its_id(line):
     wanted = reading.Wanted("v", labels=["op", "id"], ids="id")
     _, numbers, ops, ids = read(f"op,id,v\nhip,7,1\n{line}\nhip,9,2\n", wanted, delimiter=",")
@@ -101,17 +103,43 @@ def test_codes_for_missing_values_are_named_and_can_be_listed():
 
 
 def test_a_label_that_is_listed_is_kept():
-    wanted = reading.Wanted("v", labels=["region"], listed=["NA", "total"])
+    wanted = reading.Wanted("v", labels=["region"], listed=[("region", "NA"), ("region", "total")])
     _, numbers, regions = read(REGIONS, wanted)
     assert regions == ["NA", "EU", "total"] and np.isfinite(numbers).all()
 
 
 def test_letter_case_can_be_ignored():
     content = "region,id,v\nBretagne,P0001,1\nBRETAGNE,p0001,2\nALSACE,P2,3\n"
-    wanted = reading.Wanted("v", labels=["region", "id"], ids="id", listed=["breTagne"])
+    wanted = reading.Wanted("v", labels=["region", "id"], ids="id", listed=[("region", "breTagne")])
     assert read(content, wanted)[3] == ["P0001", "p0001", "P2"]
     regions, ids = read(content, wanted, ignore_case=True)[2:]
     assert (regions, ids) == (["breTagne", "breTagne", "alsace"], ["p0001", "p0001", "p2"])
+
+
+def test_each_column_has_its_own_listed_labels():
+    wanted = reading.Wanted(
+        "v", labels=["a", "b"], listed=[("a", "Yes"), ("b", "yes"), ("b", "NA")]
+    )
+    found = read("a,b,v\nYES,YES,1\nna,na,2\n", wanted, ignore_case=True)[2:]
+    assert found == (["Yes", None], ["yes", "NA"])
+
+
+def test_a_code_is_matched_in_its_columns_precision_and_no_word_is_a_number():
+    narrow, whole = np.float32([1.5, -99.9, 0]), [10**8, 10**8 - 1, 0]
+    pl.DataFrame({"a": narrow, "b": whole, "g": narrow / 15}).write_parquet("table")
+    found = read(None, reading.Wanted("a,b", labels=["g"]), missing="-99.9,99999999,no")
+    np.testing.assert_array_equal(found[1], [[1.5, 10**8], [np.nan, np.nan], [0, 0]])
+    assert found[2][0] == "0.1"
+
+
+@pytest.mark.slow
+def test_a_column_can_be_labels_and_numbers_in_one_formula(rng, capsys):
+    g, x = rng.integers(1, 3, 9_000), rng.normal(size=9_000)
+    y = 5 * g + g * x + rng.normal(size=9_000)
+    pd.DataFrame({"g": [f"0{k}" for k in g], "x": x, "y": y}).to_csv("t.csv", index=False)
+    formula = "y ~ C(g, levels=['01', '02']) + g:x"
+    assert run([*f"fit t.csv {BUDGET} --json --formula".split(), formula]) == 0
+    assert json.loads(capsys.readouterr().out)["params"]["coef"] == pytest.approx([5, 1], abs=0.2)
 
 
 def test_the_flags_for_labels_reach_the_reader(capsys):

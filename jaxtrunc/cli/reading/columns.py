@@ -32,7 +32,12 @@ class Wanted(NamedTuple):
     # Those among `numbers` that become labels if they hold words, or `True` for them all.
     sorts: Sequence[str] | bool = False
     ids: str | None = None  # The one among `labels` that tells people apart.
-    listed: Sequence[str] = ()  # Labels that the user named, which thus mean nothing else.
+    # Pairs of one of the `labels` and a label that the user named, which thus means nothing else.
+    listed: Sequence[tuple[str, str]] = ()
+
+    def listed_for(self, column: str | None) -> list[str]:
+        """The labels that were named for it."""
+        return [label for own, label in self.listed if own == column]
 
 
 class Chosen(NamedTuple):

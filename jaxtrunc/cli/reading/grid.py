@@ -64,8 +64,9 @@ def find_grid(rows: Sequence[Sequence[str]], layout: Layout, wanted: columns.Wan
     )
     # With one column, an empty line is how a missing value looks.
     keep_empty = layout.empty_rows == "keep" if layout.empty_rows else width == 1
-    listed = pl.Series(wanted.listed, dtype=pl.String)
-    has_totals = not (0 in chosen.label_places and numbers.are_totals(listed).any())
+    asked = dict(zip(chosen.label_places, wanted.labels, strict=False))
+    listed = pl.Series(wanted.listed_for(asked.get(0)), dtype=pl.String)
+    has_totals = not numbers.are_totals(listed).any()
     head = "--header" if header else f"--no-header --width {width}"
     dialect = (
         f"--decimal {decimal} --skip {skip} {head} --empty-rows {'keep' if keep_empty else 'skip'}"

@@ -2,41 +2,44 @@
 
 import csv
 import io
-from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import polars as pl
 
 from jaxtrunc._core.labels import text_of
+from jaxtrunc._core.precision import in_precision
 from jaxtrunc.cli.reading import columns, numbers
 
 USUAL = "NA,N/A,n/a,#N/A,<NA>,NaN,nan,NULL,null"
 
 
 class MissingCodes:
-    """Those of `--missing`. An empty cell is always missing, and a label that is `listed` never."""
+    """Those of `--missing`. An empty cell is always missing."""
 
-    def __init__(self, flag: str | None, listed: Sequence[str] = ()) -> None:
+    def __init__(self, flag: str | None) -> None:
         codes = [code.strip() for code in columns.listed_in(USUAL if flag is None else flag)]
         self.codes = [code for code in codes if code]
-        self._listed = set(map(text_of, listed))
 
     def described(self) -> str:
         """As the flag that would pin them."""
         csv.writer(line := io.StringIO(), lineterminator="").writerow(self.codes)
         return f"--missing '{line.getvalue()}'"
 
-    def among_numbers(self, values: np.ndarray, decimal: str) -> np.ndarray:
-        """Whether each is a code, however it was spelled."""
-        codes = pl.Series(self.codes, dtype=pl.String)
+    def as_numbers(self, decimal: str, dtype: Any) -> np.ndarray:
+        """Those that are numbers, however they are spelled, as a column of `dtype` holds them."""
+        codes = pl.Series(
+            [code for code in self.codes if not numbers.is_flag(code)], dtype=pl.String
+        )
         spelled = numbers.parse(codes, decimal)
-        return np.isin(values, np.where(np.isnan(spelled), numbers.parse(codes, "."), spelled))
+        values = np.where(np.isnan(spelled), numbers.parse(codes, "."), spelled)
+        return in_precision(values[np.isfinite(values)], dtype).astype(np.float64)
 
-    def for_labels(self) -> set[str | None]:
+    def for_labels(self) -> list[str]:
         """The texts that are no label."""
-        return set(map(text_of, self.codes)) - self._listed
+        return [text for text in map(text_of, self.codes) if text]
 
-    def for_ids(self) -> set[str | None]:
+    def for_ids(self) -> list[str]:
         """The texts that are no id. Person 999 is a person."""
-        are_numbers = numbers.are_numbers(self.codes)
-        return {text_of(code) for code, n in zip(self.codes, are_numbers, strict=True) if not n}
+        texts = self.for_labels()
+        return [text for text, n in zip(texts, numbers.are_numbers(texts), strict=True) if not n]

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrunc._core.labels import id_of, text_of
+from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading.columns import Chosen, Wanted
@@ -48,6 +48,7 @@ class Table(NamedTuple):
     labels: Callable[[], tuple[list[Column], np.ndarray | None]]
     decimal: str = "."
     rows: int | None = None  # If the file says. A text file's size depends on its cells.
+    dtypes: Sequence[Any] = ()  # The floats that its numbers were kept as, if it declares them.
 
 
 class Reader:
@@ -55,7 +56,7 @@ class Reader:
 
     def __init__(self, table: Table, layout: Layout, wanted: Wanted) -> None:
         self._table, self._wanted, self._ignores_case = table, wanted, layout.ignore_case
-        self._missing = MissingCodes(layout.missing, wanted.listed)
+        self._missing = MissingCodes(layout.missing)
         self._dots = None if table.rows is None else table.rows // _ROWS_PER_DOT
         self.names, self.label_names = table.chosen.names, table.chosen.label_names
         self.digest = b""
@@ -87,7 +88,9 @@ class Reader:
         columns, spoiled = self._table.labels()
         asked = [*self._wanted.labels, *[None] * len(columns)]
         found = [
-            self._ids(column) if name and name == self._wanted.ids else self._texts(column, spoiled)
+            self._ids(column)
+            if name and name == self._wanted.ids
+            else self._texts(column, spoiled, self._wanted.listed_for(name))
             for name, column in zip(asked, columns, strict=False)
         ]
         self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
@@ -96,18 +99,16 @@ class Reader:
 
     def _ids(self, column: Column) -> list[str | None]:
         """A spoiled row keeps its id, or its other cells would decide the number of people."""
-        codes, texts = column.ids("--person")
-        gaps, fold = self._missing.for_ids(), self._fold
-        return _spread([None if text in gaps else id_of(fold(text)) for text in texts], codes)
+        (codes, texts), gaps = column.ids("--person"), {*map(self._fold, self._missing.for_ids())}
+        return _spread([None if text in gaps else text for text in map(self._fold, texts)], codes)
 
-    def _texts(self, column: Column, spoiled: np.ndarray | None) -> list[str | None]:
+    def _texts(
+        self, column: Column, spoiled: np.ndarray | None, listed: list[str]
+    ) -> list[str | None]:
         codes, texts = column.labels("the file")
-        listed = [text for text in map(text_of, self._wanted.listed) if text]
-        spellings, gaps = {self._fold(text): text for text in listed}, self._missing.for_labels()
-        kept = [
-            spellings.get(self._fold(text), None if text in gaps else self._fold(text))
-            for text in texts
-        ]
+        meanings = dict.fromkeys(map(self._fold, self._missing.for_labels()))
+        meanings |= {self._fold(text): text for text in map(text_of, listed) if text}
+        kept = [meanings.get(text, text) for text in map(self._fold, texts)]
         return _spread(kept, codes if spoiled is None else np.where(spoiled, -1, codes))
 
     def _fold(self, text: str) -> str:
@@ -115,14 +116,16 @@ class Reader:
 
     def _pass(self) -> Iterator[np.ndarray]:
         digest = hashlib.sha256(str(len(self.names)).encode())
-        count = 0
+        count, dtypes = 0, self._table.dtypes or [np.float64] * len(self.names)
+        by_dtype = {each: self._missing.as_numbers(self._table.decimal, each) for each in {*dtypes}}
+        codes = [by_dtype[each] for each in dtypes]
         # With people, the number of rows is secret.
         with Progress("reading", self._dots, None if self._wanted.ids is None else False) as bar:
             for chunk in self._table.chunks():
                 # One form for a missing value and for zero, whatever the file's own.
-                present = np.isfinite(chunk) & ~self._missing.among_numbers(
-                    chunk, self._table.decimal
-                )
+                present = np.isfinite(chunk)
+                for place, own in enumerate(codes):
+                    present[:, place] &= ~np.isin(chunk[:, place], own)
                 chunk = np.ascontiguousarray(np.where(present, chunk, np.nan)) + 0.0
                 digest.update(chunk.data)
                 # By rows, since the number of chunks depends on the length of the cells.

@@ -45,6 +45,14 @@ def split(records: pl.Series, delimiter: str, quotes: bool = True) -> pl.Series:
     return records.to_frame("record").select(whole).to_series()
 
 
+def split_loosely(records: pl.Series, delimiter: str) -> pl.Series:
+    """As `split`, but an unclosed quote is text, and a cell may go on after a closed one."""
+    mark = escaped(delimiter)
+    ended = records.str.strip_chars_end(_ENDS) + delimiter
+    cells = ended.str.extract_all(rf'(?:{_IN_QUOTES}")?[^{mark}]*{mark}')
+    return cells.list.eval(pl.element().str.strip_suffix(delimiter))
+
+
 def unquoted(cell: str) -> str:
     """The text of a cell."""
     cell = cell.strip()

@@ -122,7 +122,7 @@ def _rows(
     spoiled[too_long.filter(overflows).to_numpy()] = True
     if rows.null_count():  # A quote is not closed.
         spoiled |= rows.is_null().to_numpy()
-        rows = rows.zip_with(rows.is_not_null(), records.split(lines, delimiter, quotes=False))
+        rows = rows.zip_with(rows.is_not_null(), records.split_loosely(lines, delimiter))
     return rows, spoiled
 
 

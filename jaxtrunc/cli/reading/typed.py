@@ -28,8 +28,9 @@ def open_parquet(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
         return frame.slice(first, count).select(pl.nth(place)).collect().to_series()
 
     def as_labels(place: int) -> Column:
-        series = read(place, 0, rows)  # Its booleans are spelled as polars spells them.
-        return read_column("x", series.cast(pl.String) if series.dtype == pl.Boolean else series)
+        series = read(place, 0, rows)
+        is_plain = series.dtype == pl.Boolean or series.dtype.is_numeric()  # So this cannot fail.
+        return read_column("x", series.cast(pl.String) if is_plain else series)
 
     schema, rows = frame.collect_schema(), frame.select(pl.len()).collect().item()
     kinds = [read_column("x", pl.Series(dtype=dtype)).kind for dtype in schema.values()]
@@ -41,7 +42,7 @@ def open_npy(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
     is_piped = isinstance(source, bytes)
     array = np.load(io.BytesIO(source)) if is_piped else np.load(source, mmap_mode="r")  # type: ignore[arg-type]
     if array.ndim not in ((1,) if array.dtype.names else (1, 2)):
-        raise UsageError(f"the array must have rows and columns, not the shape {array.shape}")
+        raise UsageError(f"the array must have rows and columns, and not {array.ndim} axes")
     parts = [array[name] for name in array.dtype.names or ()] or list(np.atleast_2d(array.T))
 
     def read(place: int, first: int, count: int) -> np.ndarray:
@@ -72,6 +73,10 @@ def _table(
     chosen, decimal = columns.choose(names, kinds, wanted), layout.decimal or "."
     if any(kinds[place] not in (Kind.NUMBER, Kind.TEXT) for place in chosen.places):
         raise UsageError("the chosen columns must hold numbers or text, and not dates or bytes")
+    empty = [read(place, 0, 0) for place in chosen.places]
+    if any(isinstance(each, np.ndarray) and each.dtype.kind == "U" for each in empty):
+        raise UsageError("the chosen columns of the array must hold real numbers")
+    held = [read_column("x", each).cells.dtype for each in empty]
     step = _CHUNK_ENTRIES // (len(chosen.places) + 1) + 1
 
     def as_numbers(place: int, first: int) -> np.ndarray:
@@ -88,4 +93,5 @@ def _table(
     def labels() -> tuple[list[Column], None]:
         return [as_labels(place) for place in chosen.label_places], None
 
-    return Table(chosen, dialect, chunks, labels, decimal, rows)
+    dtypes = [dtype if dtype.kind == "f" else np.float64 for dtype in held]
+    return Table(chosen, dialect, chunks, labels, decimal, rows, dtypes)

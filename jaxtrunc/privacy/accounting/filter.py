@@ -83,13 +83,16 @@ def sampler_chance(mu: float) -> float:
     """A chance `t` of revealing the row that covers the error of a fit's exact Gaussian noise.
 
     Let `g(a) = Phi(Phi^-1(a) + mu)` be the best power of a test of size `a` against ideal noise.
-    The real noise is within `e` of that in total variation, so its power is at most `g(a + e) + e`,
-    and as `g` is concave at most `g(a) + g(e) + e`. A mechanism that reveals the row with chance
-    `t`, and is otherwise ideal, has a power of at least `g(a) + t (1 - g(a))`. Both relations are
-    symmetric, so only sizes up to `Phi(-mu / 2)` matter, and there `1 - g(a) >= Phi(-mu / 2)`.
+    The real noise is within `e` of that in total variation, so its power is at most `g(a + e) + e`.
+    A mechanism that reveals the row with chance `t`, and is otherwise ideal, has a power of at
+    least `g(a) + t (1 - g(a))`. Both relations are symmetric, so only `a <= Phi(-mu / 2)` matters.
+
+    - Up to `g(a) = 1 / 2`, the real noise gains at most `g(e) + e`, since `g` is concave.
+    - Beyond, the slope of `g` is at most `exp(mu^2 / 2)`, and `1 - g(a) >= Phi(-mu / 2)`.
     """
-    gain = special.ndtr(special.ndtri(ERROR_OF_A_FIT) + mu) + ERROR_OF_A_FIT
-    return float(gain / special.ndtr(-mu / 2))
+    early = 2 * (special.ndtr(special.ndtri(ERROR_OF_A_FIT) + mu) + ERROR_OF_A_FIT)
+    late = ERROR_OF_A_FIT * (1 + math.exp(mu**2 / 2)) / special.ndtr(-mu / 2)
+    return float(max(early, late))
 
 
 def _less(left: Balance, charge: Charge) -> Balance:

@@ -35,6 +35,7 @@ class Column:
     name: str | None = None
     index: Any = None  # Of a pandas series.
     is_array: bool = False  # If so it keeps its shape and precision, and stays on its devices.
+    as_written: np.ndarray | None = None  # The labels of a file's numbers, such as 01 for 1.
 
     @property
     def length(self) -> int:
@@ -76,7 +77,7 @@ class Column:
     def _on_host(self, argument: str) -> np.ndarray:
         if is_traced(self.cells):
             raise TypeError(f"{argument} must be in NumPy or a series, and cannot be traced")
-        return np.asarray(self.cells)
+        return np.asarray(self.cells) if self.as_written is None else self.as_written
 
     def __repr__(self) -> str:
         return f"Column({self.name!r}, of {self.kind.value})"

@@ -22,12 +22,21 @@ def read_columns(argument: str, x: Any) -> list[Column]:
     if (named := _named_parts(x)) is not None:
         return [_named(argument, name, part) for name, part in named]
     if isinstance(x, Sequence) and not isinstance(x, str | bytes):
-        return [Column(Kind.UNDECLARED, lists.as_rows(argument, x))]
+        with cells.quietly():
+            return [Column(Kind.UNDECLARED, lists.as_rows(argument, x))]
     if not (isinstance(x, Column) or dataframes.is_series(x) or hasattr(x, "__array__")):
         raise TypeError(
             f"{argument} must be an array, a data frame or a list, not {type(x).__name__}"
         )
     return [_one(argument, x)]
+
+
+def settled(x: Any, width: int) -> Any:
+    """`x`, or if it is a list of rows, those read at a `width` that is already known."""
+    if not isinstance(x, Sequence) or isinstance(x, str | bytes):
+        return x
+    with cells.quietly():
+        return Column(Kind.UNDECLARED, lists.of_width(x, width))
 
 
 def read_named(argument: str, x: Any, names: Sequence[str]) -> dict[str, Column]:
@@ -46,10 +55,10 @@ def read_named(argument: str, x: Any, names: Sequence[str]) -> dict[str, Column]
 
 
 def read_column(argument: str, x: Any) -> Column:
-    """One column. Here an entry of a list is a cell, whatever it holds."""
+    """One column. Here an entry of a list is a cell, whatever it holds, and so is a record."""
     if isinstance(x, str):
         raise TypeError(f"{argument} must be a column, such as frame[{x!r}], and not its name")
-    if (named := _named_parts(x)) is None:
+    if (named := _named_parts(x)) is None or (isinstance(x, np.ndarray) and len(named) > 1):
         return _one(argument, x)
     if len(named) != 1:
         raise ValueError(f"{argument} must be one column")
@@ -90,7 +99,9 @@ def _one(argument: str, x: Any) -> Column:
 def _from_array(argument: str, x: Any) -> Column:
     if not x.ndim:
         raise ValueError(f"{argument} must have rows, and not be a single value")
-    missing = np.ma.getmaskarray(x) if np.ma.isMaskedArray(x) and not x.dtype.names else None
+    missing = np.ma.getmaskarray(x) if np.ma.isMaskedArray(x) else None
+    if missing is not None and x.dtype.names:
+        missing = np.any([missing[name] for name in x.dtype.names], axis=0)
     x = x if isinstance(x, jax.Array) else np.asarray(x)
     if is_real(x.dtype):
         kind = Kind.BINARY if x.dtype == bool else Kind.NUMBER

@@ -45,7 +45,7 @@ class Design(NamedTuple):
         for factor in parse(self.formula).factors:
             if factor.text in listed:
                 known = [level for level in listed[factor.text] if level is not None]
-                codes = columns[factor.column or ""].labels(factor.text).codes_among(known)
+                codes = levels.by_label(factor.text, columns[factor.column or ""], known)
                 values[factor.text] = levels.as_numbers(codes)
             else:
                 values[factor.text] = expressions.values_of(factor.node, columns)

@@ -20,7 +20,7 @@ def codes_among(argument: str, column: Column, levels: Sequence[Any]) -> Any:
     values = np.array([_as_number(level) for level in levels])
     are_codes = column.is_array and column.kind == Kind.NUMBER and np.all(np.isnan(values))
     if not is_traced(column.cells) and not are_codes:
-        return column.labels(argument).codes_among(levels).reshape(column.cells.shape)
+        return by_label(argument, column, levels).reshape(column.cells.shape)
     xp: Any = jnp if is_traced(column.cells) else np
     values = np.arange(len(levels)) if are_codes else np.nan_to_num(values, nan=np.inf)
     order, given = np.argsort(values).astype(np.int32), xp.asarray(column.numbers())
@@ -28,6 +28,22 @@ def codes_among(argument: str, column: Column, levels: Sequence[Any]) -> Any:
         place = xp.clip(xp.searchsorted(xp.asarray(values[order]), given), 0, len(levels) - 1)
         matches = (xp.asarray(values[order])[place] == given) & xp.isfinite(given)
     return xp.where(matches, xp.asarray(order)[place], -1)
+
+
+def by_label(argument: str, column: Column, levels: Sequence[Any]) -> np.ndarray:
+    """As `codes_among`, but no cell is a place. A level is read in the column's dtype."""
+    dtype = column.cells.dtype
+
+    def as_a_cell(level: Any) -> Any:
+        value = _as_number(level)
+        if column.kind == Kind.BINARY:
+            return {0.0: False, 1.0: True}.get(value, level)
+        if jnp.issubdtype(dtype, jnp.floating) and abs(value) <= float(jnp.finfo(dtype).max):
+            return float(dtype.type(value))
+        return int(level) if column.kind == Kind.NUMBER and isinstance(level, bool) else level
+
+    is_typed = column.as_written is None
+    return column.labels(argument).codes_among([*map(as_a_cell, levels)] if is_typed else levels)
 
 
 def as_numbers(codes: Any) -> Any:
@@ -44,5 +60,5 @@ def as_traced_labels(codes: Any, levels: Sequence[Any]) -> Any:
 def _as_number(level: Any) -> float:
     try:
         return float(level)
-    except (TypeError, ValueError):
+    except (TypeError, ValueError, OverflowError):
         return math.nan

@@ -5,9 +5,10 @@ split, or all missing.
 """
 
 import collections
+import contextlib
 import decimal
 import numbers
-from collections.abc import Hashable, Iterable, Sequence
+from collections.abc import Hashable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -16,7 +17,7 @@ import numpy as np
 from jaxtrunc.privacy.input import cells
 from jaxtrunc.privacy.input.column import Kind
 
-_SINGLE = -1  # The length of a value that has none.
+_SINGLE, _RECORD = -1, -2  # In place of a length: for a value that has none, and for a dict.
 
 
 def as_rows(argument: str, rows: Sequence[Any]) -> np.ndarray:
@@ -30,14 +31,21 @@ def as_rows(argument: str, rows: Sequence[Any]) -> np.ndarray:
         width = _majority((n for n in lengths if n is not None), default=_SINGLE)
         if width == _SINGLE:
             break
+        if width == _RECORD:
+            raise TypeError(f"{argument} must not be a list of dicts: make a data frame of it")
         # A person with more or fewer rows than the others is no slip, and must not be dropped.
         if width is None or not is_regular:
             raise ValueError(f"{argument} must have rows of equal length")
-        is_regular, blank = set(lengths) <= {width, None}, [None] * width
-        pairs = zip(entries, lengths, strict=True)
-        entries = [cell for row, n in pairs for cell in (_cells(row) if n == width else blank)]
+        is_regular = set(lengths) <= {width, None}
+        entries = [cell for row in entries for cell in _cells(row, width)]
         shape.append(width)
     return cells.objects(entries).reshape(shape)
+
+
+def of_width(rows: Sequence[Any], width: int) -> np.ndarray:
+    """As `as_rows`, where the `width` is known, so that no row has a say in it."""
+    rows = [[row] if _length(row) == _SINGLE else row for row in rows]
+    return cells.objects([cell for row in rows for cell in _cells(row, width)]).reshape(-1, width)
 
 
 def usual_kind(entries: np.ndarray) -> Kind:
@@ -67,15 +75,20 @@ def _length(entry: Any) -> int | None:
     if _is_missing(entry):
         return None
     try:
-        return len(entry) if isinstance(entry, list | tuple | np.ndarray | jax.Array) else _SINGLE
+        if isinstance(entry, float | int | str | bytes | bytearray | np.number):
+            return _SINGLE
+        if isinstance(entry, Sequence) or hasattr(entry, "__array__"):
+            return len(entry)
+        return _RECORD if isinstance(entry, Mapping) else _SINGLE
     except Exception:  # An array with no axis, or whatever an object's own methods raise.
         return _SINGLE
 
 
-def _cells(row: Any) -> list:
-    """As many as its length says."""
-    try:
-        found = list(np.asarray(row) if isinstance(row, jax.Array | np.matrix) else row)
-    except Exception:
-        found = []
-    return found if len(found) == len(row) else [None] * len(row)
+def _cells(row: Any, width: int) -> list:
+    """That many, which are missing unless the row has as many."""
+    with contextlib.suppress(Exception):
+        if _length(row) == width:
+            is_plain = isinstance(row, Sequence | np.void | np.ma.MaskedArray)
+            if len(found := list(row if is_plain else np.asarray(row))) == width:
+                return found
+    return [None] * width

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.input import table
+from jaxtrunc.privacy.input.containers import settled
 
 # The sample that is kept in memory, for locating and the early steps.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
@@ -33,8 +34,8 @@ class Source:
         first = next(self._first_pass, None)
         if first is None:
             raise ValueError("x must give at least one chunk")
-        self.column_names = table.read_table(first, pairs).names()
-        self.first = self._as_matrix(first)
+        given = table.read_table(first, pairs)
+        self.column_names, self.first = given.names(), _as_matrix(given)
         self.dtype = np.float64 if needs_double(self.first) else np.float32
         self.count = 0
 
@@ -53,7 +54,9 @@ class Source:
             lowest = np.argpartition(np.concatenate(priorities), size)[:size]
             rows[:], priorities[:] = ([np.concatenate(each)[lowest]] for each in (rows, priorities))
 
-        for chunk in self._checked(itertools.chain([self.first], self._first_pass)):
+        for chunk in itertools.chain(
+            [in_precision(self.first, self.dtype)], self._checked(self._first_pass)
+        ):
             self.count += len(chunk)
             if self.count > table.MOST_ROWS:
                 raise ValueError(f"x may have at most {table.MOST_ROWS:,} rows")
@@ -90,15 +93,26 @@ class Source:
         with _naming_the_source():
             yield from self._open()
 
-    def _as_matrix(self, chunk: Any) -> np.ndarray:
-        rows = np.asarray(table.as_table(chunk, self._pairs))
-        return rows[:, None] if rows.ndim == 1 else rows
-
     def _checked(self, chunks: Iterable[Any]) -> Iterator[np.ndarray]:
-        for chunk in map(self._as_matrix, chunks):
-            if chunk.shape[1] != self.first.shape[1]:
-                raise ValueError(f"x must have {self.first.shape[1]} column(s) in every chunk")
-            yield in_precision(chunk, self.dtype)
+        """Each must have the columns of the first. A short list of rows may not show them."""
+        width, first = self.first.shape[1], self.column_names or ()
+        for chunk in chunks:
+            if self._pairs and isinstance(chunk, tuple):
+                chunk = (*map(settled, chunk, (width - 1, 1)), *chunk[2:])
+            else:
+                chunk = settled(chunk, width)
+            given = table.read_table(chunk, self._pairs)
+            rows, names = _as_matrix(given), given.names() or ()
+            if rows.shape[1] != width:
+                raise ValueError(f"x must have {width} column(s) in every chunk")
+            if names != first and sorted(names) == sorted(first):
+                raise ValueError("x must have its columns in the same order in every chunk")
+            yield in_precision(rows, self.dtype)
+
+
+def _as_matrix(given: table.Table) -> np.ndarray:
+    rows = np.asarray(given.numbers())
+    return rows[:, None] if rows.ndim == 1 else rows
 
 
 @contextlib.contextmanager

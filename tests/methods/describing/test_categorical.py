@@ -44,7 +44,7 @@ def test_columns_of_unique_or_missing_labels_say_so():
 
 def test_one_row_cannot_choose_how_a_label_is_spelled():
     spellings = (
-        [1, 1.0, "1", " 1.0 ", np.int8(1), b"1"],
+        [1, 1.0, "1", " 1.0 ", "1\0", np.int8(1), b"1"],
         ["é", "e\u0301"],
         [None, np.nan, pd.NA, ""],
     )

@@ -1,5 +1,6 @@
 """One table gives the same columns, whatever holds it."""
 
+import collections
 import datetime
 
 import numpy as np
@@ -9,9 +10,10 @@ import pyarrow as pa
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc.privacy.input import lists
+from jaxtrunc.privacy.input import levels, lists
 from jaxtrunc.privacy.input.column import Kind
 from jaxtrunc.privacy.input.containers import read_column
+from jaxtrunc.privacy.input.source import Source
 from jaxtrunc.privacy.input.table import Role, as_table, read_table
 from tests.privacy.input.containers import as_text, columns_of
 from tests.support import fit
@@ -88,6 +90,53 @@ def test_a_list_has_the_shape_of_most_of_its_rows(odd, place):
     for table, shape in ((as_table(cells), (2_000,)), (as_table(rows), (2_000, 3))):
         assert table.shape == shape and np.isnan(table[place]).all()
         assert np.isnan(table).sum() == table[place].size
+
+
+def test_a_row_of_a_list_may_be_any_sequence_or_series():
+    x = np.arange(8.0).reshape(4, 2)
+    frame = pd.DataFrame(x, columns=["a", "b"])
+    for hold in (
+        pd.Series,
+        pl.Series,
+        collections.deque,
+        lambda row: range(*map(int, row + [0, 1])),
+    ):
+        np.testing.assert_array_equal(as_table([hold(row) for row in x]), x)
+    np.testing.assert_array_equal(as_table(list(frame.to_records(index=False))), x)
+    np.testing.assert_array_equal(read_table([frame] * 3, of_people=True).numbers(), [x] * 3)
+    with pytest.raises(TypeError, match="list of dicts"):
+        as_table(frame.to_dict("records"))
+
+
+@pytest.mark.parametrize("last", [[None], [[1.0]], [7.0], [[1, 2, 3]], []])
+def test_a_stream_of_lists_has_the_width_of_its_first_chunk(last):
+    rows = Source(lambda: [[[1.0, 2.0]] * 9, last]).sample(np.random.default_rng(0))
+    np.testing.assert_array_equal(rows, [[1, 2]] * 9 + [[np.nan] * 2] * len(last))
+
+
+def test_a_stream_whose_columns_change_places_is_refused():
+    source = Source(lambda: [{"a": [1], "b": [2]}, {"b": [2], "a": [1]}])
+    with pytest.raises(ValueError, match="same order"):
+        source.sample(np.random.default_rng(0))
+
+
+@pytest.mark.parametrize(
+    ("cells", "listed"),
+    [
+        (np.array([True, False]), [0, 1]),
+        (pd.Series([1, 0]), [False, True]),
+        (pl.Series([0.2, 0.1], dtype=pl.Float32), [0.1, 0.2]),
+        (np.array([2**62 + 1, 2**62]), [2**62, 2**62 + 1]),
+        (np.float16([1, 2]), ["2", 1, 1e9]),
+    ],
+)
+def test_a_listed_level_is_read_in_its_columns_dtype(cells, listed):
+    assert levels.codes_among("by", read_column("by", cells), listed).tolist() == [1, 0]
+
+
+def test_a_record_is_one_id():
+    ids = pd.DataFrame({"site": [1, 1, 2], "id": [7, 7, 7]}).to_records(index=False)
+    assert read_column("person", ids).ids("person").codes.tolist() == [0, 0, 1]
 
 
 def test_people_in_a_list_are_refused_and_not_dropped_if_their_rows_differ_in_number():
