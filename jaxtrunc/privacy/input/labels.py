@@ -33,8 +33,21 @@ def factorized(
 ) -> Labels:
     """The `text` of each cell. What lies under a `missing` one is not looked at."""
     present: Any = slice(None) if missing is None else ~missing.ravel()
-    distinct = column.ravel()[present]
-    index: Any = slice(None)
+    given, codes = column.ravel()[present], np.full(column.size, -1, np.int32)
+    with cells.quietly():
+        if not is_real(column.dtype):
+            codes[present], texts = _each_in_turn(given.tolist(), text)
+            return Labels(codes, texts)
+        distinct, index = np.unique(given, return_inverse=True)
+        if column.dtype.kind in "iu":  # Ids are many, and each whole number has a text of its own.
+            codes[present], texts = index, list(map(str, distinct.tolist()))
+        else:
+            own, texts = _each_in_turn(distinct.tolist(), text)
+            codes[present] = own[index]
+    return Labels(codes, texts)
+
+
+def _each_in_turn(column: list, text: Callable[[Any], str | None]) -> Labels:
     places: dict[str | None, int] = {None: -1}
     known: dict[str, int] = {}
 
@@ -45,9 +58,5 @@ def factorized(
             known[cell] = places.setdefault(text(cell), len(places) - 1)
         return known[cell]
 
-    codes = np.full(column.size, -1, np.int32)
-    with cells.quietly():
-        if is_real(column.dtype):
-            distinct, index = np.unique(distinct, return_inverse=True)
-        codes[present] = np.fromiter(map(code, distinct.tolist()), np.int32, len(distinct))[index]
+    codes = np.fromiter(map(code, column), np.int32, len(column))
     return Labels(codes, [each for each in places if each is not None])
