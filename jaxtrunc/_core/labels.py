@@ -1,5 +1,6 @@
 """The text of a label. Numbers become text too, or one row could choose among 1, 1.0 and "1"."""
 
+import decimal
 import math
 import numbers
 import re
@@ -38,6 +39,9 @@ def _spelled(cell: Any) -> str | None:
         cell = cell.item() if isinstance(cell, np.integer | np.floating | np.bool_) else cell
         if isinstance(cell, numbers.Real) and not isinstance(cell, numbers.Integral):
             cell = math.floor(cell) if cell == math.floor(cell) else cell
+        if isinstance(cell, decimal.Decimal) and abs(cell.adjusted()) < LONGEST:
+            text = format(cell, "f")  # Its column's scale is no part of it.
+            return (text.rstrip("0").rstrip(".") if "." in text else text) if cell else "0"
         if isinstance(cell, bytes):
             text = cell.decode(errors="surrogateescape")
             return (text if text.isprintable() else _in_hexadecimal(cell)) or None

@@ -67,7 +67,7 @@ def fit(
         asked = dict(zip(wanted.labels, labels, strict=False))
         given = budget | common.structure(asked) | {"survival": survival}
         if formula is not None:
-            x, names = _frame(wanted, x, asked, labels[len(wanted.labels) :]), []
+            x, names = _frame(wanted, reader.are_words, x, labels), []
             given["offset"] = offset and expressions.values_of(_expression(offset), x)
         elif model.has_levels:
             x, names = labels[0], reader.label_names[:1]
@@ -128,22 +128,18 @@ def _wanted(
 
 
 def _frame(
-    wanted: reading.Wanted, x: np.ndarray, labels: dict[str, Column], words: list[Column]
+    wanted: reading.Wanted, are_words: list[bool], x: np.ndarray, labels: list[Column]
 ) -> dict[str, Column]:
-    """By the formula's names. Some columns that were asked for as numbers held `words`."""
-    by_name = {column.name or "": column for column in words}
-    found = {name: reading.find(list(by_name), name) for name in wanted.numbers or ()}
-    texts = {name: by_name[own] for name, own in found.items() if own is not None}
-    numbers = [name for name in found if name not in texts]
-    written = {name: column.cells for name, column in labels.items()}
-    return (
-        labels
-        | texts
-        | {
-            name: Column(Kind.NUMBER, values, as_written=written.get(name))
-            for name, values in zip(numbers, x.T, strict=True)
-        }
-    )
+    """The columns, under the names that the formula has for them."""
+    frame = dict(zip(wanted.labels, labels, strict=False))
+    numbers, words = iter(x.T), iter(labels[len(wanted.labels) :])
+    for name, is_words in zip(wanted.numbers or (), are_words, strict=True):
+        if is_words:
+            frame[name] = next(words)
+        else:
+            written = frame[name].cells if name in frame else None
+            frame[name] = Column(Kind.NUMBER, next(numbers), as_written=written)
+    return frame
 
 
 def _expression(text: str) -> Any:

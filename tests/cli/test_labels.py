@@ -1,5 +1,7 @@
 """Labels and ids in files: none is misread, and no cell reaches another's."""
 
+import csv
+import io
 import json
 from pathlib import Path
 
@@ -10,6 +12,7 @@ import pytest
 
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.commands import run
+from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.privacy.input.containers import read_column
 
 BUDGET = "--epsilon 1 --delta 1e-6"
@@ -124,10 +127,10 @@ def test_each_column_has_its_own_listed_labels():
     assert found == (["Yes", None], ["yes", "NA"])
 
 
-def test_a_code_is_matched_in_its_columns_precision_and_no_word_is_a_number():
+def test_a_code_is_matched_in_its_columns_precision():
     narrow, whole = np.float32([1.5, -99.9, 0]), [10**8, 10**8 - 1, 0]
     pl.DataFrame({"a": narrow, "b": whole, "g": narrow / 15}).write_parquet("table")
-    found = read(None, reading.Wanted("a,b", labels=["g"]), missing="-99.9,99999999,no")
+    found = read(None, reading.Wanted("a,b", labels=["g"]), missing="-99.9,99999999")
     np.testing.assert_array_equal(found[1], [[1.5, 10**8], [np.nan, np.nan], [0, 0]])
     assert found[2][0] == "0.1"
 
@@ -140,6 +143,38 @@ def test_a_column_can_be_labels_and_numbers_in_one_formula(rng, capsys):
     formula = "y ~ C(g, levels=['01', '02']) + g:x"
     assert run([*f"fit t.csv {BUDGET} --json --formula".split(), formula]) == 0
     assert json.loads(capsys.readouterr().out)["params"]["coef"] == pytest.approx([5, 1], abs=0.2)
+
+
+def test_flags_that_could_not_be_obeyed_are_refused():
+    wanted = reading.Wanted("v", labels=["region"], listed=[("region", "EU"), ("region", "eu")])
+    for layout, cause in [({"ignore_case": True}, "same cells"), ({"missing": "no"}, "yes, no")]:
+        with pytest.raises(UsageError, match=cause):
+            read(REGIONS, wanted, **layout)
+
+
+@pytest.mark.parametrize("listed", [("True", "False"), ("true", "FALSE"), ("1", "0")])
+def test_booleans_in_a_typed_file_match_however_they_are_listed(listed):
+    frame = pd.DataFrame({"v": [1, 2], "b": [True, False]})
+    wanted = reading.Wanted("v", labels=["b"], listed=[("b", label) for label in listed])
+    stream = io.BytesIO()
+    np.save(stream, frame.to_records(index=False))
+    assert read(stream.getvalue(), wanted)[2] == read(frame.to_parquet(), wanted)[2] == [*listed]
+
+
+@pytest.mark.parametrize("note", ['he said "hi" there', "a\xa0b", "a\nb c"])
+def test_between_spaces_a_quoted_cell_shifts_no_id(note):
+    stream = io.StringIO()
+    csv.writer(stream, delimiter=" ").writerows([["note", "id", "v"], [note, 7, 1], ["x", 7, 2]])
+    wanted = reading.Wanted("v", labels=["id"], ids="id")
+    assert read(stream.getvalue(), wanted, delimiter="space")[2] == ["7", "7"]
+
+
+def test_a_column_is_told_by_its_place_and_is_described_once():
+    content = "Age,age,x\nold,1,2\nyoung,3,4\n"
+    said = read(content, reading.Wanted("Age,x", labels=["Age"], sorts=True))[0]
+    assert said.endswith("columns x; labels in Age")
+    wanted = reading.Wanted(["x", "Age", "age"], sorts=["Age", "age"])
+    assert reading.open_table("table", reading.Layout(), wanted).are_words == [False, True, False]
 
 
 def test_the_flags_for_labels_reach_the_reader(capsys):

@@ -48,6 +48,7 @@ class Chosen(NamedTuple):
     names: list[str]
     label_names: list[str]
     left_out: dict[str, list[str]]  # By the reason, those that the user did not choose to leave.
+    are_words: list[bool]  # For each column that was asked for as numbers.
 
     def described(self) -> str:
         """For the user to check."""
@@ -80,8 +81,10 @@ def choose(names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted) -> Chose
         chosen if wanted.sorts is True else [_place(names, name) for name in wanted.sorts or ()]
     )
     words = [p for p in chosen if p in either and kinds[p] in (Kind.TEXT, Kind.BINARY, Kind.TIME)]
-    places, labels = [p for p in chosen if p not in last + words] + last, labels + words
-    return Chosen(places, labels, [shown[p] for p in places], [shown[p] for p in labels], left_out)
+    places = [p for p in chosen if p not in last + words] + last
+    labels += [p for p in words if p not in labels or wanted.sorts is not True]
+    named = [shown[p] for p in places], [shown[p] for p in labels]
+    return Chosen(places, labels, *named, left_out, [p in words for p in chosen])
 
 
 def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:
@@ -96,12 +99,6 @@ def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:
 def listed_in(text: str, names: Sequence[str] = ()) -> list[str]:
     """The entries of a list with commas, unless it is itself one of the `names`."""
     return [text] if text in names else next(csv.reader([text], skipinitialspace=True), [])
-
-
-def find(names: Sequence[str], asked: str) -> str | None:
-    """The one of the `names` that was meant, if any."""
-    exact = [name for name in names if name.strip() == asked.strip()]
-    return next(iter(exact + [name for name in names if _folded(name) == _folded(asked)]), None)
 
 
 def _place(names: Sequence[str], asked: str) -> int:

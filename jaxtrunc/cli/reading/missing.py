@@ -9,6 +9,7 @@ import polars as pl
 
 from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.precision import in_precision
+from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, numbers
 
 USUAL = "NA,N/A,n/a,#N/A,<NA>,NaN,nan,NULL,null"
@@ -20,6 +21,8 @@ class MissingCodes:
     def __init__(self, flag: str | None) -> None:
         codes = [code.strip() for code in columns.listed_in(USUAL if flag is None else flag)]
         self.codes = [code for code in codes if code]
+        if any(map(numbers.is_flag, self.codes)):
+            raise UsageError("--missing must not list yes, no, true or false, which are 1 and 0")
 
     def described(self) -> str:
         """As the flag that would pin them."""
@@ -28,9 +31,7 @@ class MissingCodes:
 
     def as_numbers(self, decimal: str, dtype: Any) -> np.ndarray:
         """Those that are numbers, however they are spelled, as a column of `dtype` holds them."""
-        codes = pl.Series(
-            [code for code in self.codes if not numbers.is_flag(code)], dtype=pl.String
-        )
+        codes = pl.Series(self.codes, dtype=pl.String)
         spelled = numbers.parse(codes, decimal)
         values = np.where(np.isnan(spelled), numbers.parse(codes, "."), spelled)
         return in_precision(values[np.isfinite(values)], dtype).astype(np.float64)

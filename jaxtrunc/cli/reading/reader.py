@@ -14,6 +14,7 @@ from jaxtrunc.cli.reading.columns import Chosen, Wanted
 from jaxtrunc.cli.reading.missing import MissingCodes
 from jaxtrunc.privacy.input import cells
 from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.levels import as_a_cell
 
 _MOST_IN_MEMORY = 2**25  # Numbers. A larger table is streamed.
 _ROWS_PER_DOT = 2**18
@@ -59,7 +60,7 @@ class Reader:
         self._missing = MissingCodes(layout.missing)
         self._dots = None if table.rows is None else table.rows // _ROWS_PER_DOT
         self.names, self.label_names = table.chosen.names, table.chosen.label_names
-        self.digest = b""
+        self.are_words, self.digest = table.chosen.are_words, b""
 
     @property
     def description(self) -> str:
@@ -105,10 +106,14 @@ class Reader:
     def _texts(
         self, column: Column, spoiled: np.ndarray | None, listed: list[str]
     ) -> list[str | None]:
+        def key(label: Any) -> str:
+            return self._fold(text_of(as_a_cell(column, label)) or "")
+
+        if len(spellings := {key(label): label for label in listed}) < len(set(listed)):
+            raise UsageError("two of the labels that are listed would match the same cells")
+        meanings = dict.fromkeys(map(key, self._missing.for_labels())) | spellings
         codes, texts = column.labels("the file")
-        meanings = dict.fromkeys(map(self._fold, self._missing.for_labels()))
-        meanings |= {self._fold(text): text for text in map(text_of, listed) if text}
-        kept = [meanings.get(text, text) for text in map(self._fold, texts)]
+        kept = [meanings.get(key(text), self._fold(text)) for text in texts]
         return _spread(kept, codes if spoiled is None else np.where(spoiled, -1, codes))
 
     def _fold(self, text: str) -> str:

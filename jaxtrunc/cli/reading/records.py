@@ -36,7 +36,7 @@ def split(records: pl.Series, delimiter: str, quotes: bool = True) -> pl.Series:
     """Each record's cells, still in their quotes; null where a quote is not closed."""
     records = records.str.strip_chars_end(_ENDS)
     if delimiter == " ":
-        return records.str.extract_all(r'"[^"]*"|\S+' if quotes else r"\S+")
+        return records.str.extract_all(r'"(?:[^"]|"")*"|[^ \t]+' if quotes else r"[^ \t]+")
     if not quotes or not records.str.contains('"', literal=True).any():
         return records.str.split(delimiter)
     cell, ended = _cell(delimiter), pl.col("record") + delimiter

@@ -1,5 +1,6 @@
 """Parquet and npy, whose columns declare their dtypes. The library's own reader judges those."""
 
+import dataclasses
 import io
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
@@ -29,8 +30,10 @@ def open_parquet(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
 
     def as_labels(place: int) -> Column:
         series = read(place, 0, rows)
-        is_plain = series.dtype == pl.Boolean or series.dtype.is_numeric()  # So this cannot fail.
-        return read_column("x", series.cast(pl.String) if is_plain else series)
+        if series.dtype != pl.Boolean:
+            return read_column("x", series)
+        # Spelled as polars spells them.
+        return dataclasses.replace(read_column("x", series.cast(pl.String)), kind=Kind.BINARY)
 
     schema, rows = frame.collect_schema(), frame.select(pl.len()).collect().item()
     kinds = [read_column("x", pl.Series(dtype=dtype)).kind for dtype in schema.values()]

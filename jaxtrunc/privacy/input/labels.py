@@ -42,9 +42,16 @@ def factorized(
         if column.dtype.kind in "iu":  # Ids are many, and each whole number has a text of its own.
             codes[present], texts = index, list(map(str, distinct.tolist()))
         else:
-            own, texts = _each_in_turn(distinct.tolist(), text)
+            own, texts = _each_in_turn(plain_numbers(distinct), text)
             codes[present] = own[index]
     return Labels(codes, texts)
+
+
+def plain_numbers(values: np.ndarray) -> list:
+    """As Python's own. A float32 of 0.1 is 0.1, and not the 0.10000000149 that it widens to."""
+    if values.dtype not in (np.float16, np.float32):
+        return values.tolist()
+    return [float(value) if value.is_integer() else float(str(value)) for value in values]
 
 
 def _each_in_turn(column: list, text: Callable[[Any], str | None]) -> Labels:

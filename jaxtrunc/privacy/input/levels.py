@@ -1,5 +1,6 @@
 """A column's integer codes among levels that are public. It works under `jit` too."""
 
+import decimal
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -10,6 +11,9 @@ import numpy as np
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.privacy.input import cells
 from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.labels import plain_numbers
+
+_BOOLEANS = {"false": False, "true": True}
 
 
 def codes_among(argument: str, column: Column, levels: Sequence[Any]) -> Any:
@@ -31,19 +35,21 @@ def codes_among(argument: str, column: Column, levels: Sequence[Any]) -> Any:
 
 
 def by_label(argument: str, column: Column, levels: Sequence[Any]) -> np.ndarray:
-    """As `codes_among`, but no cell is a place. A level is read in the column's dtype."""
-    dtype = column.cells.dtype
+    """As `codes_among`, but no cell is a place."""
+    return column.labels(argument).codes_among([as_a_cell(column, level) for level in levels])
 
-    def as_a_cell(level: Any) -> Any:
-        value = _as_number(level)
-        if column.kind == Kind.BINARY:
-            return {0.0: False, 1.0: True}.get(value, level)
-        if jnp.issubdtype(dtype, jnp.floating) and abs(value) <= float(jnp.finfo(dtype).max):
-            return float(dtype.type(value))
-        return int(level) if column.kind == Kind.NUMBER and isinstance(level, bool) else level
 
-    is_typed = column.as_written is None
-    return column.labels(argument).codes_among([*map(as_a_cell, levels)] if is_typed else levels)
+def as_a_cell(column: Column, level: Any) -> Any:
+    """What a listed `level` means in the column's dtype. So 1 is `True` among booleans."""
+    value, dtype = _as_number(level), column.cells.dtype
+    if column.kind == Kind.BINARY:
+        return {0.0: False, 1.0: True}.get(value, _BOOLEANS.get(str(level).lower(), level))
+    if column.kind != Kind.NUMBER or column.as_written is not None or not math.isfinite(value):
+        return level
+    if jnp.issubdtype(dtype, jnp.floating):
+        fits = abs(value) <= float(jnp.finfo(dtype).max)
+        return plain_numbers(np.array([value], dtype))[0] if fits else level
+    return int(level) if isinstance(level, bool) else decimal.Decimal(str(level).strip())
 
 
 def as_numbers(codes: Any) -> Any:

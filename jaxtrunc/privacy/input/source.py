@@ -14,6 +14,7 @@ from jaxtrunc.privacy.input.containers import settled
 # The sample that is kept in memory, for locating and the early steps.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
 _SLICE_ENTRIES = 2**20
+_FEWEST_FOR_A_WIDTH = 1_000  # Rows. As many decide the layout of a file.
 
 
 def is_source(x: Any) -> bool:
@@ -30,12 +31,13 @@ class Source:
         """With `pairs`, a chunk may be `(features, response)`."""
         self._pairs = pairs
         self._open = x if callable(x) else lambda: _slices(x)
-        self._first_pass = self._chunks()
+        self._first_pass = _with_a_long_start(self._chunks(), pairs)
         first = next(self._first_pass, None)
         if first is None:
             raise ValueError("x must give at least one chunk")
         given = table.read_table(first, pairs)
         self.column_names, self.first = given.names(), _as_matrix(given)
+        self._places = _places_by_name(given)
         self.dtype = np.float64 if needs_double(self.first) else np.float32
         self.count = 0
 
@@ -95,19 +97,48 @@ class Source:
 
     def _checked(self, chunks: Iterable[Any]) -> Iterator[np.ndarray]:
         """Each must have the columns of the first. A short list of rows may not show them."""
-        width, first = self.first.shape[1], self.column_names or ()
+        width = self.first.shape[1]
         for chunk in chunks:
             if self._pairs and isinstance(chunk, tuple):
                 chunk = (*map(settled, chunk, (width - 1, 1)), *chunk[2:])
             else:
                 chunk = settled(chunk, width)
             given = table.read_table(chunk, self._pairs)
-            rows, names = _as_matrix(given), given.names() or ()
+            rows, places = _as_matrix(given), _places_by_name(given)
             if rows.shape[1] != width:
                 raise ValueError(f"x must have {width} column(s) in every chunk")
-            if names != first and sorted(names) == sorted(first):
+            if any(self._places.get(name, place) != place for name, place in places.items()):
                 raise ValueError("x must have its columns in the same order in every chunk")
             yield in_precision(rows, self.dtype)
+
+
+def _with_a_long_start(chunks: Iterator[Any], pairs: bool) -> Iterator[Any]:
+    """Short lists at the start are joined, or the few rows of the first would decide the width."""
+    start: list[list] = []
+    for chunk in chunks:
+        parts = chunk if pairs and isinstance(chunk, tuple) else (chunk,)
+        if not _are_lists(parts) or len(start) not in (0, len(parts)):
+            chunks = itertools.chain([chunk], chunks)
+            break
+        start = [[*old, *new] for old, new in itertools.zip_longest(start, parts, fillvalue=())]
+        if len(start[0]) >= _FEWEST_FOR_A_WIDTH:
+            break
+    if start:
+        yield start[0] if len(start) == 1 else tuple(start)
+    yield from chunks
+
+
+def _are_lists(parts: tuple) -> bool:
+    """Whether it is a list of rows, with a response for each if it has any."""
+    if not parts or not isinstance(parts[0], list | tuple):
+        return False
+    shapes = [(len(p),) if isinstance(p, list | tuple) else getattr(p, "shape", ()) for p in parts]
+    return len(set(shapes)) == 1
+
+
+def _places_by_name(given: table.Table) -> dict[str, int]:
+    columns = [column for role in given.columns.values() for column in role]
+    return {column.name.casefold(): place for place, column in enumerate(columns) if column.name}
 
 
 def _as_matrix(given: table.Table) -> np.ndarray:

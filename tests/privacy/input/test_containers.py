@@ -109,13 +109,17 @@ def test_a_row_of_a_list_may_be_any_sequence_or_series():
 
 
 @pytest.mark.parametrize("last", [[None], [[1.0]], [7.0], [[1, 2, 3]], []])
-def test_a_stream_of_lists_has_the_width_of_its_first_chunk(last):
-    rows = Source(lambda: [[[1.0, 2.0]] * 9, last]).sample(np.random.default_rng(0))
-    np.testing.assert_array_equal(rows, [[1, 2]] * 9 + [[np.nan] * 2] * len(last))
+@pytest.mark.parametrize("at_start", [True, False])
+def test_a_stream_of_lists_has_the_width_of_most_of_its_first_rows(last, at_start):
+    chunks = [last, *[[[1.0, 2.0]]] * 1_200][:: 1 if at_start else -1]
+    expected = [*[[np.nan] * 2] * len(last), *[[1, 2]] * 1_200][:: 1 if at_start else -1]
+    np.testing.assert_array_equal(Source(lambda: chunks).sample(np.random.default_rng(0)), expected)
+    pairs = Source(lambda: [(rows, [3] * len(rows)) for rows in chunks], pairs=True)
+    np.testing.assert_array_equal(pairs.sample(np.random.default_rng(0))[:, :2], expected)
 
 
 def test_a_stream_whose_columns_change_places_is_refused():
-    source = Source(lambda: [{"a": [1], "b": [2]}, {"b": [2], "a": [1]}])
+    source = Source(lambda: [{"a": [1], "b": [2]}, {"B": [2], "c": [1]}])
     with pytest.raises(ValueError, match="same order"):
         source.sample(np.random.default_rng(0))
 
@@ -128,6 +132,7 @@ def test_a_stream_whose_columns_change_places_is_refused():
         (pl.Series([0.2, 0.1], dtype=pl.Float32), [0.1, 0.2]),
         (np.array([2**62 + 1, 2**62]), [2**62, 2**62 + 1]),
         (np.float16([1, 2]), ["2", 1, 1e9]),
+        (pl.Series(["1.5", "0"]).cast(pl.Decimal(18, 8)), [0, "1.50"]),
     ],
 )
 def test_a_listed_level_is_read_in_its_columns_dtype(cells, listed):
