@@ -127,9 +127,9 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
         grant, family, source.first if source else x, structure, may_use_laplace
     )
     of_people = len(rows.shape) == 3
-    _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
     fixed = {"truncation": truncation, "norm": norm}
     if method is not None:
+        _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
         require_within_limits(rows, problem, integrates=True)
     family = problem.family
     if family.has_levels:  # The program needs only their number, and so is shared.

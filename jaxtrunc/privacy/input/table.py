@@ -1,8 +1,8 @@
 """Typed columns in named roles, and the one place where they are laid out as a matrix."""
 
+import contextlib
 import dataclasses
 import enum
-import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -50,13 +50,12 @@ class Table:
             if role != Role.FEATURE and column.cells.shape not in (rows, (*rows, 1)):
                 raise ValueError(f"{role.value} must have one value for each row")
         indexed = [(role, column.index) for role, column in given if column.index is not None]
-        for (first, index), (second, other) in itertools.combinations(_distinct(indexed), 2):
-            if _is_reordered(index, other):
-                raise ValueError(
-                    f"{second.value} must be in the order of {first.value}: their pandas indexes "
-                    "hold the same labels in another order. Pair the rows by label with reindex, "
-                    "or by position with to_numpy"
-                )
+        for first, second in _reordered(indexed):
+            raise ValueError(
+                f"{second.value} must be in the order of {first.value}: their pandas indexes hold "
+                "the same labels in another order. Pair the rows by label with reindex, or by "
+                "position with to_numpy"
+            )
 
     @property
     def rows(self) -> tuple[int, ...]:
@@ -162,18 +161,18 @@ def _cut(array: Column, part: slice) -> Column:
     return dataclasses.replace(array, cells=array.cells[..., part], missing=missing)
 
 
-def _distinct(indexed: list[tuple[Role, Any]]) -> list[tuple[Role, Any]]:
-    """The series of one frame share its index."""
-    kept: list[tuple[Role, Any]] = []
+def _reordered(indexed: list[tuple[Role, Any]]) -> list[tuple[Role, Role]]:
+    """The roles of any two indexes that hold the same labels in another order."""
+    distinct: list[tuple[Role, Any]] = []
+    found = []
     for role, index in indexed:
-        if not any(index.is_(other) for _, other in kept):
-            kept.append((role, index))
-    return kept
-
-
-def _is_reordered(index: Any, other: Any) -> bool:
-    try:
-        with cells.quietly():
-            return not index.equals(other) and index.isin(other).all() and other.isin(index).all()
-    except Exception:  # Labels that cannot be compared say nothing of the order.
-        return False
+        # Labels that cannot be compared say nothing of the order.
+        with contextlib.suppress(Exception), cells.quietly():
+            if not any(index.equals(other) for _, other in distinct):
+                found += [
+                    (first, role)
+                    for first, other in distinct
+                    if index.isin(other).all() and other.isin(index).all()
+                ]
+                distinct.append((role, index))
+    return found

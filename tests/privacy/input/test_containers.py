@@ -197,6 +197,7 @@ def test_series_whose_indexes_agree_or_are_unrelated_are_paired_by_position(fram
 @pytest.mark.parametrize(
     "hold", [list, lambda x: x.astype("double[pyarrow]")], ids=["list", "Arrow"]
 )
+@pytest.mark.slow
 def test_floats_are_numbers_in_a_formula(frame, hold):
     given = {"x": hold(frame["x"]), "y": hold(frame["y"]), "g": [["a", "b"][g] for g in frame["g"]]}
     release = fit(jt.LinearRegression(), given, formula="y ~ x + g")
