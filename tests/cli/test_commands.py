@@ -22,6 +22,7 @@ NAMES = ["age", "=pay()", "dose\x1b[2J $a_$"]
 @pytest.fixture
 def people(rng, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("secrets.token_bytes", rng.bytes)
     values = rng.normal([40, 5e4, 2], [9, 1e4, 0.1], (20_000, 3)).round(2)
     frame = pd.DataFrame(values, columns=NAMES)
     frame.to_csv("people.csv", index=False)

@@ -48,7 +48,7 @@ class Table:
             if role == Role.FEATURE and column.length != rows[0]:
                 raise ValueError("x must have columns of equal length")
             if role != Role.FEATURE and column.cells.shape not in (rows, (*rows, 1)):
-                raise ValueError(f"{role.value} must have one value for each row")
+                raise _unpaired(role)
         indexed = [(role, column.index) for role, column in given if column.index is not None]
         for first, second in _reordered(indexed):
             raise ValueError(
@@ -73,7 +73,7 @@ class Table:
             return self
         own = read_columns(role.value, x) if role in _LAYOUT else [read_column(role.value, x)]
         if len(own) != 1:
-            raise ValueError(f"{role.value} must have one value for each row")
+            raise _unpaired(role)
         return Table({**self.columns, role: own})
 
     def names(self) -> tuple[str, ...] | None:
@@ -154,6 +154,12 @@ def as_table(x: Any, has_response: bool = False) -> Any:
 def width_of(x: Any) -> int:
     """The number of columns of such an array."""
     return 1 if x.ndim == 1 else x.shape[-1]
+
+
+def _unpaired(role: Role) -> ValueError:
+    if role == Role.RESPONSE:  # It is a part of the argument `x`.
+        return ValueError("x must have one response for each row")
+    return ValueError(f"{role.value} must have one value for each row")
 
 
 def _cut(array: Column, part: slice) -> Column:
