@@ -136,9 +136,14 @@ def _are_lists(parts: tuple) -> bool:
     return len(set(shapes)) == 1
 
 
-def _places_by_name(given: table.Table) -> dict[str, int]:
-    columns = [column for role in given.columns.values() for column in role]
-    return {column.name.casefold(): place for place, column in enumerate(columns) if column.name}
+def _places_by_name(given: table.Table) -> dict[str, tuple[table.Role, int]]:
+    """Within its role, since an array beside it is one `Column` however wide it is."""
+    return {
+        column.name.casefold(): (role, place)
+        for role, columns in given.columns.items()
+        for place, column in enumerate(columns)
+        if column.name
+    }
 
 
 def _as_matrix(given: table.Table) -> np.ndarray:

@@ -118,6 +118,13 @@ def test_a_stream_of_lists_has_the_width_of_most_of_its_first_rows(last, at_star
     np.testing.assert_array_equal(pairs.sample(np.random.default_rng(0))[:, :2], expected)
 
 
+def test_a_streams_features_may_change_their_container_beside_a_named_response():
+    frame = pd.DataFrame({"a": [1], "b": [2], "y": [3]})
+    chunks = [(frame[["a", "b"]], frame["y"]), (np.array([[1, 2]]), frame["y"]), frame]
+    rows = Source(lambda: chunks, pairs=True).sample(np.random.default_rng(0))
+    np.testing.assert_array_equal(rows, [[1, 2, 3]] * 3)
+
+
 def test_a_stream_whose_columns_change_places_is_refused():
     source = Source(lambda: [{"a": [1], "b": [2]}, {"B": [2], "c": [1]}])
     with pytest.raises(ValueError, match="same order"):
