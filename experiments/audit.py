@@ -37,6 +37,8 @@ class Case(NamedTuple):
 
 
 _NORMAL, _BUDGET = stats.norm(), {"epsilon": 4.0, "delta": 1e-5}
+_HISTOGRAM, _COIN, _PURE = jt.Summary(), stats.bernoulli(0.5), {"epsilon": 2.0, "delta": 0}
+_LARGE_DELTA = {"epsilon": 1.0, "delta": 0.1}  # Here one column gets Gaussian noise.
 CASES = {
     "mean": Case(jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET),
     "mean, hard": Case(jt.GaussianMean(), _NORMAL, (-2, 2), _BUDGET | {"truncation": "hard"}),
@@ -49,6 +51,9 @@ CASES = {
         jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET | {"method": jt.SGD(steps=12, batch_size=80)}
     ),
     "summary, pure": Case(jt.Summary(sd=False), _NORMAL, (-50, 50), {"epsilon": 2.0, "delta": 0}),
+    "histogram": Case(_HISTOGRAM, _COIN, (0, 1), _LARGE_DELTA),
+    "histogram, person": Case(_HISTOGRAM, _COIN, (0, 1), _PURE, rows_each=3),
+    "histogram, group": Case(_HISTOGRAM, _COIN, (0, 1), _PURE, moves_group=True),
     "categorical, pure": Case(
         jt.Categorical([0, 1]), stats.bernoulli(0.5), (1, 0), {"epsilon": 2.0, "delta": 0}
     ),

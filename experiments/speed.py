@@ -12,6 +12,7 @@ from typing import Any
 
 import jax
 import numpy as np
+import pandas as pd
 from scipy import stats
 
 import jaxtrunc as jt
@@ -117,6 +118,19 @@ def growth() -> Iterator[bool]:
         yield compare(f"{name}, ten times the rows", long, short, 11, rounds=3)
 
 
+def summaries() -> Iterator[bool]:
+    """A million rows of three columns, with quartiles."""
+    n, family = 10**6, jt.Summary(quantiles=(0.25, 0.5, 0.75))
+    frame = pd.DataFrame({"age": _RNG.normal(40, 12, n), "pay": _RNG.lognormal(10, 0.8, n)})
+    frame["visits"] = _RNG.poisson(3, n).astype(float)
+    alone = functools.partial(_fit, family, frame)
+    yield compare("Summary, pandas.describe", alone, lambda: frame.describe().size, 1.5, rounds=9)
+    by = _RNG.integers(100, size=n)
+    for name, groups in (("listed", range(100)), ("found", None)):
+        grouped = functools.partial(alone, by=by, groups=groups)
+        yield compare(f"Summary in 100 {name} groups, in none", grouped, alone, 3, rounds=9)
+
+
 def similar_tables() -> Iterator[bool]:
     """The first fits of eight lengths, against the first of them."""
     times = [seconds(fitting(jt.Gaussian(), normal(n, 4))) for n in range(3_100, 3_900, 100)]
@@ -187,6 +201,7 @@ def main() -> int:
         shapes,
         exact_noise,
         growth,
+        summaries,
         similar_tables,
         regression,
         many_small_tables,

@@ -1,8 +1,10 @@
-"""Pure-DP peers for `Summary`, in NumPy. They are for comparison, and not for real data."""
+"""Peers for `Summary`, in NumPy. They are for comparison, and not for real data."""
 
 from collections.abc import Callable
 
 import numpy as np
+
+from jaxtrunc.privacy.accounting.cost import largest_mu
 
 _GROWTH, _LEVEL = 1.01, 0.99
 
@@ -20,6 +22,15 @@ def unbounded_mean(rng: np.random.Generator, x: np.ndarray, epsilon: float) -> f
     """A third of `epsilon` for each end, and a third for the clipped mean."""
     low, high = -unbounded_top(rng, -x, epsilon / 3), unbounded_top(rng, x, epsilon / 3)
     return np.clip(x, low, high).mean() + rng.laplace(0, 3 * (high - low) / (len(x) * epsilon))
+
+
+def errors_with_range(
+    rng: np.random.Generator, x: np.ndarray, epsilon: float, delta: float
+) -> np.ndarray:
+    """Of the Gaussian mechanism's means, told each range, on a third of mu^2. They are in sds."""
+    ranges, cells = np.nanmax(x, 0) - np.nanmin(x, 0), np.isfinite(x).sum(0)
+    sigma = ranges * np.sqrt(3 * x.shape[1]) / (largest_mu(epsilon, delta) * cells)
+    return np.abs(rng.normal(0, sigma)) / np.nanstd(x, 0)
 
 
 def with_exact_range(rng: np.random.Generator, x: np.ndarray, epsilon: float) -> np.ndarray:

@@ -5,6 +5,7 @@
 import jaxtrunc.stages as stages
 from jaxtrunc._core.sets import Ball, Box, HalfSpace
 from jaxtrunc.api.composing import compose
+from jaxtrunc.api.describing import describe
 from jaxtrunc.api.fitting import fit
 from jaxtrunc.api.inference import confidence_interval, log_prob, predict, sample
 from jaxtrunc.api.ledger import Ledger, OverBudget
@@ -14,6 +15,7 @@ from jaxtrunc.api.saving import load, save
 from jaxtrunc.api.sweeping import sweep
 from jaxtrunc.estimation.prior import Prior
 from jaxtrunc.estimation.release import Release
+from jaxtrunc.estimation.report import Report
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.custom import Custom

@@ -9,6 +9,12 @@ def printable(text: str) -> str:
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
 
 
+def shortened(text: str, most: int) -> str:
+    """As `printable`, in at most that many characters."""
+    text = printable(text)
+    return text if len(text) <= most else text[: most - 1] + "…"
+
+
 def round_up(rows: float) -> int:
     """To two significant digits."""
     unit = 10 ** max(len(str(math.ceil(rows))) - 2, 0)
@@ -38,13 +44,16 @@ def to_digits_of(error: float, value: float) -> str:
     return f"{value:.{min(digits, 16)}e}"
 
 
-def aligned(rows: Sequence[Sequence[str]], left: int) -> str:
-    """Its first `left` columns are aligned to the left."""
+def aligned(rows: Sequence[Sequence[str]], left: int, last_left: int = 0, gap: int = 3) -> str:
+    """Its first `left` columns are aligned to the left, and so are its `last_left`."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]
+    to_the_right = range(left, len(widths) - last_left)
     return "\n".join(
-        "   ".join(
-            (cell.ljust if place < left else cell.rjust)(widths[place])
+        (" " * gap)
+        .join(
+            (cell.rjust if place in to_the_right else cell.ljust)(widths[place])
             for place, cell in enumerate(row)
-        ).rstrip()
+        )
+        .rstrip()
         for row in rows
     )

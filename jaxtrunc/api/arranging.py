@@ -1,5 +1,6 @@
 """From what the caller passed to the table that is fitted, with its people and groups."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,13 +14,16 @@ from jaxtrunc.estimation.problem import Problem, problem_for
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import design, levels
+from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.labels import Labels
-from jaxtrunc.privacy.input.people import gather_people
+from jaxtrunc.privacy.input.people import People, gather_people
+from jaxtrunc.privacy.input.source import Source
 from jaxtrunc.privacy.input.table import Role, Table
 from jaxtrunc.privacy.queries.discovery import common_labels, hiding
 
 # The most that finding labels spends: for a fit of numbers, and for one of the labels themselves.
-_MOST_SHARE, _MOST_FOR_LEVELS = 0.2, 0.5
+MOST_SHARE, MOST_FOR_LEVELS = 0.2, 0.5
+_USUAL_GROUPS = 4
 
 
 class Structure(NamedTuple):
@@ -47,32 +51,85 @@ class Arranged(NamedTuple):
     design: design.Design | None
 
 
+class Units(NamedTuple):
+    """Whose the rows are, and in which group. The `ids` and `by` are secret."""
+
+    ids: Labels | None
+    by: Column | None
+    groups: tuple[Any, ...] | None  # If they are listed.
+    shape: tuple[int, ...]  # The number of rows, or that of people and the most rows of each.
+
+
+class Found(NamedTuple):
+    """The common labels, and the rows' places. The `people` and the `codes` are secret."""
+
+    shown: list[list[str]]
+    people: People | None
+    codes: Any  # Each row's or person's place among the `groups`.
+    groups: tuple[Any, ...] | None
+    most_rows: int
+
+    def arranged(self, x: Any, by_cell: bool) -> Any:
+        """The table `x`, or a `RaggedTable` of its people."""
+        return (
+            x if self.people is None else self.people.table(np.asarray(x), self.most_rows, by_cell)
+        )
+
+
 def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace: bool) -> Arranged:
     """Every argument is checked before any label is looked for, so no error follows an answer."""
+    is_streamed = isinstance(x, Source)
+    x = x.first if is_streamed else x
     encoding = encoding_for(family, x, given.formula, given.offset, of_people=given.person is None)
     table = encoding.table.having(Role.GROUP, given.by).having(Role.PERSON, given.person)
-    by, has_offset = table.get(Role.GROUP), given.offset is not None
-    if by is None and given.groups is not None:
-        raise ValueError("groups must be None unless by is given")
-    groups = None if given.groups is None else checked_levels("groups", given.groups)
-    max_rows = checks.whole_number("max_rows", given.max_rows, most=limits.MOST_ROWS_EACH)
-    ids = _ids(table, grant)
-
-    units = table.rows if ids is None else (len(ids.texts), max_rows)
-    binary = encoding.binary(units[0])
+    units, has_offset = (
+        checked_units(table, grant, given.groups, given.max_rows),
+        given.offset is not None,
+    )
+    binary = encoding.binary(units.shape[0])
     problem = problem_for(family, binary, given.survival, has_offset)
-    limits.require_room(problem, units, binary.size - has_offset, by is not None, groups)
-    norm = best_norm(family, binary.size, grant.epsilon, grant.delta) if may_use_laplace else 2
+    limits.require_room(
+        problem, units.shape, binary.size - has_offset, units.by is not None, units.groups
+    )
+    norm = 2
+    if family.is_descriptive and may_use_laplace:
+        kinds = (0, 1) if family.has_levels else (binary.size, 0)
+        each = math.inf if is_streamed else rows_in_a_group(units.shape[0], units)
+        norm = best_norm(*kinds, each, grant.epsilon, grant.delta)
     if given.formula is not None:  # Whether or not it has a category, so that its cost is known.
         grant = hiding(grant)
-    people, grant = (None, grant) if ids is None else gather_people(grant, ids)
+    most = MOST_FOR_LEVELS if family.has_levels and encoding.unlisted else MOST_SHARE
+    found, grant = find_labels(grant, units, [*encoding.unlisted.values()], norm, most)
+    family, x, binary, names, made = encoding.encoded(
+        dict(zip(encoding.unlisted, found.shown, strict=True))
+    )
+    x = found.arranged(x, by_cell=family.is_descriptive)
+    problem = problem_for(family, binary, given.survival, has_offset)
+    return Arranged(grant, x, problem, norm, found.codes, found.groups, names, made)
 
+
+def checked_units(table: Table, grant: Grant, groups: Any, max_rows: Any) -> Units:
+    """From a table with its roles, and the arguments of those names."""
+    by = table.get(Role.GROUP)
+    if by is None and groups is not None:
+        raise ValueError("groups must be None unless by is given")
+    groups = None if groups is None else checked_levels("groups", groups)
+    max_rows = checks.whole_number("max_rows", max_rows, most=limits.MOST_ROWS_EACH)
+    ids = _ids(table, grant)
+    return Units(ids, by, groups, table.rows if ids is None else (len(ids.texts), max_rows))
+
+
+def find_labels(
+    grant: Grant, units: Units, unlisted: list[Labels], norm: int, most_share: float
+) -> tuple[Found, Grant]:
+    """Those of the `unlisted` columns, and the groups if they are not listed, in one query."""
+    ids, by, groups, shape = units
+    people, grant = (None, grant) if ids is None else gather_people(grant, ids)
     of_groups = [by.labels("by")] if by is not None and groups is None else []
     shown: list[list[str]] = []
-    if unlisted := [*encoding.unlisted.values(), *of_groups]:
-        columns = [people.one_label_each(each) for each in unlisted] if people else unlisted
-        most = _MOST_FOR_LEVELS if family.has_levels and encoding.unlisted else _MOST_SHARE
-        shown, grant = common_labels(grant, columns, norm, most)
+    if columns := [*unlisted, *of_groups]:
+        columns = [people.one_label_each(each) for each in columns] if people else columns
+        shown, grant = common_labels(grant, columns, norm, most_share)
     codes = None
     if of_groups:
         groups = tuple(design.in_order(shown.pop()[: limits.MOST_FOUND_GROUPS]))
@@ -80,16 +137,16 @@ def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace
         codes, groups = of_groups[0].codes_among(groups), groups or (None,)
     elif by is not None and groups is not None:
         codes = levels.codes_among("by", by, groups).reshape(-1)
+    if people is not None and codes is not None:
+        people, codes = people.in_one_group_each(codes)
+    return Found(shown, people, codes, groups, shape[-1]), grant
 
-    family, x, binary, names, made = encoding.encoded(
-        dict(zip(encoding.unlisted, shown, strict=True))
-    )
-    if people is not None:
-        if codes is not None:
-            people, codes = people.in_one_group_each(codes)
-        x = people.table(np.asarray(x), max_rows, by_cell=family.is_descriptive)
-    problem = problem_for(family, binary, given.survival, has_offset)
-    return Arranged(grant, x, problem, norm, codes, groups, names, made)
+
+def rows_in_a_group(rows: int, units: Units) -> float:
+    """On average. Groups that are yet to be found are taken to be few."""
+    if units.by is None:
+        return rows
+    return rows / (_USUAL_GROUPS if units.groups is None else len(units.groups))
 
 
 def _ids(table: Table, grant: Grant) -> Labels | None:

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 import zlib
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NoReturn
 
 import jax
@@ -11,21 +11,26 @@ import numpy as np
 
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.estimation.estimates import column_statuses
+from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.release import Release
+from jaxtrunc.estimation.report import Report
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.catalogue import BUILT_IN, family_class
 from jaxtrunc.families.custom import Custom
 from jaxtrunc.privacy.accounting.cost import Budget
 from jaxtrunc.privacy.input.design import Design
+from jaxtrunc.privacy.queries.grid import POINTS
 
 Document = dict[str, Any]
 _COSTS = ("epsilon", "delta", "mu", "threshold_delta")
+_BY_POINT, _FLAGS = ("points", "shares", "atoms"), ("is_whole", "goes_on")
 
 
 def written(release: Any) -> Document:
     """Of one release, a batch, or a list of either."""
     if isinstance(release, list | tuple) and release:
-        return {"releases": [written(each) for each in release]}
+        named = {"left_out": release.left_out} if isinstance(release, Report) else {}
+        return {"releases": [written(each) for each in release]} | named
     if not isinstance(release, Release):
         raise TypeError(f"release must be the result of a fit, not {type(release).__name__}")
     if is_traced(release) or not np.size(release.status):
@@ -42,7 +47,10 @@ def read(document: Document, custom: Custom | None) -> Any:
     if "releases" in document:
         if not document["releases"] or any("releases" in each for each in document["releases"]):
             raise ValueError("expected a flat list of releases")
-        return [read(each, custom) for each in document["releases"]]
+        releases = [read(each, custom) for each in document["releases"]]
+        if "left_out" not in document:
+            return releases
+        return Report(releases, {name: str(why) for name, why in document["left_out"].items()})
     if "members" not in document:
         return _one_read(_with_fit_id([document])[0], custom)
     shape, groups = tuple(document["shape"]), _labels(document["groups"])
@@ -88,9 +96,36 @@ def _one_written(release: Release) -> Document:
         "groups": release.groups,
         "design": release.design and release.design._asdict(),
         "truth": release.truth and _plain(release.truth),
-        "fit_id": budget.fit_id is not None and f"{int(budget.fit_id):08x}",
+        "fit_id": budget.fit_id is not None
+        and f"{int(budget.fit_id):0{2 * budget.fit_id.itemsize}x}",
+        "dates": release.dates,
+        "histogram": release.histogram and _histogram_written(release.histogram),
     }
     return document | {name: value for name, value in optional.items() if value}
+
+
+def _histogram_written(histogram: Histogram) -> list[Document]:
+    """For each column, with only the points that it uses."""
+    columns = []
+    for place, used in enumerate(np.isfinite(histogram.points)):
+        own = {name: np.asarray(value)[place] for name, value in vars(histogram).items()}
+        lists = {name: own.pop(name)[used] for name in _BY_POINT}
+        flags = {name: own.pop(name).tolist() for name in _FLAGS}
+        columns.append(_plain(lists | own) | flags)
+    return columns
+
+
+def _histogram_read(columns: list[Document], count: int, numbers: Callable) -> Histogram:
+    def one(column: Document) -> Histogram:
+        lists = np.stack([numbers(column[name], 1) for name in _BY_POINT])
+        lists = np.pad(lists, ((0, 0), (0, POINTS - lists.shape[1])), constant_values=np.nan)
+        is_whole, (below, above) = (column[name] for name in _FLAGS)
+        flags = np.asarray(is_whole, bool).reshape(()), np.array([below, above], bool).reshape(2)
+        return Histogram(*lists, numbers(column["noise"]), numbers(column["rows"]), *flags)  # type: ignore[call-arg]
+
+    if len(columns) != count:
+        raise ValueError("expected a histogram for each column")
+    return jax.tree.map(lambda *each: np.stack(each), *map(one, columns))
 
 
 def _plain(value: Any) -> Any:
@@ -127,7 +162,13 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
     costs = {name: numbers(cost[name]) for name in _COSTS}
     shares = {stage: numbers(share) for stage, share in cost["shares"].items()}
     exact = np.asarray({"exact": True, "fast": False}[document.get("noise", "fast")])
-    fit_id = np.asarray(int(document["fit_id"], 16), np.uint32) if "fit_id" in document else None
+    fit_id, dates = document.get("fit_id"), _labels(document.get("dates")) or ()
+    if fit_id is not None:
+        fit_id = np.asarray(int(fit_id, 16), np.uint64 if len(fit_id) > 8 else np.uint32)
+    if not set(dates) <= set(columns or ()):
+        raise ValueError("expected dates to name columns")
+    if (histogram := document.get("histogram")) is not None:
+        histogram = _histogram_read(histogram, count, numbers)
     if design is not None:
         levels = tuple((str(text), _labels(each) or ()) for text, each in design["levels"])
         design = Design(str(design["formula"]), levels)
@@ -149,6 +190,8 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
         unit={"row": "row", "person": "person"}[document.get("unit", "row")],
         design=design,
         truth=truth,
+        histogram=histogram,
+        dates=dates,
     )
 
 

@@ -16,6 +16,7 @@ from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival
 from jaxtrunc.methods.default import fit_by_default
+from jaxtrunc.methods.describing import entry as describing
 from jaxtrunc.methods.glm.regress import require_regression
 from jaxtrunc.methods.paper.published import Published, fit_as_published
 from jaxtrunc.methods.sgd.loop import fit_by_sgd
@@ -23,7 +24,7 @@ from jaxtrunc.methods.sgd.settings import SGD
 from jaxtrunc.privacy.accounting.grant import checked_grant
 from jaxtrunc.privacy.input.source import Source, is_source
 from jaxtrunc.privacy.noise.randomness import Noise
-from jaxtrunc.privacy.program import Units, row_sharding, run_anywhere, run_on_units
+from jaxtrunc.privacy.program import row_sharding, run_anywhere, run_on_units
 from jaxtrunc.privacy.queries.clipping import Truncation, checked_truncation
 
 MAX_ROWS = 16
@@ -124,26 +125,27 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
     if family.has_response:
         require_regression(Problem(family, structure.survival), truncation)
     grant, rows, problem, norm, codes, groups, names, design = arrange(
-        grant, family, source.first if source else x, structure, may_use_laplace
+        grant, family, source or x, structure, may_use_laplace
     )
     of_people = len(rows.shape) == 3
-    fixed = {"truncation": truncation, "norm": norm}
     if method is not None:
         _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
         require_within_limits(rows, problem, integrates=True)
     family = problem.family
-    if family.has_levels:  # The program needs only their number, and so is shared.
-        places = [None if level is None else place for place, level in enumerate(family.levels)]
-        problem = dataclasses.replace(problem, family=family.with_levels(places))
-
     with program_cache.suspended(grant.portion is not None):
-        if codes is not None or of_people:
-            units = Units(None if groups is None else len(groups), norm)
+        if family.has_levels:
+            (release,) = describing.of_labels(grant, rows, [family], codes, groups, norm)
+        elif family.is_descriptive:
+            release = describing.of_numbers(grant, source or rows, family, codes, groups, norm)
+        elif codes is not None or of_people:
+            count = None if groups is None else len(groups)
             release = run_on_units(
-                fit_by_default, grant, rows, codes, units, problem, prior, **fixed
+                fit_by_default, grant, rows, codes, count, problem, prior, truncation=truncation
             )
         elif method is None:
-            release = run_anywhere(fit_by_default, grant, source or rows, problem, prior, **fixed)
+            release = run_anywhere(
+                fit_by_default, grant, source or rows, problem, prior, truncation=truncation
+            )
         elif isinstance(method, SGD):
             schedule = method.schedule(len(rows), grant.delta)
             release = fit_by_sgd(
@@ -153,7 +155,6 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
             release = fit_as_published(grant, rows, problem, prior, method)
     return dataclasses.replace(
         release,
-        family=family if family.has_levels else release.family,
         columns=source.column_names if source else names,
         groups=groups,
         unit="person" if of_people else "row",

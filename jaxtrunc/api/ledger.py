@@ -11,10 +11,11 @@ from jaxtrunc._core import checks
 from jaxtrunc._core.files import locked
 from jaxtrunc._core.printing import printable, rounded_down
 from jaxtrunc._core.tracing import is_transforming
-from jaxtrunc.api import fitting, ledger_file
+from jaxtrunc.api import describing, fitting, ledger_file
 from jaxtrunc.api.ledger_file import Entry
 from jaxtrunc.estimation.problem import checked_family
 from jaxtrunc.estimation.release import Release, numbers_of
+from jaxtrunc.estimation.report import Report
 from jaxtrunc.families.base import Family
 from jaxtrunc.privacy.accounting.calibration import EPSILON_RANGE
 from jaxtrunc.privacy.accounting.cost import bisect
@@ -30,7 +31,7 @@ class OverBudget(ValueError):
 class Ledger:
     """A total that no sequence of fits can pass, also when each is chosen from earlier results.
 
-    Gaussian fits add up exactly, as in `compose`. So here `Summary` and `Categorical` use Gaussian
+    Gaussian fits add up exactly, as in `compose`. So here `describe` and its families use Gaussian
     noise unless their `delta` is zero. Other fits are cheapest before any Gaussian one, but for
     small pure ones, which are cheaper after. Its fits must all protect a row, or all a person.
 
@@ -81,6 +82,14 @@ class Ledger:
         release = fitting.run_fit(arguments, may_use_laplace=planned.charge.mu is None)
         self._charge([finished_entry(planned, key, release)])
         return release
+
+    def describe(self, key: Array, x: Any, **options: Any) -> Report:
+        """As `jaxtrunc.describe`, and charged as one fit. It raises as `fit` does."""
+        arguments = describing.bound(key, x, options)
+        self._require([planned := planned_report(arguments)])
+        report = describing.run_describe(arguments, may_use_laplace=planned.charge.mu is None)
+        self._charge([finished_entry(planned, key, *report)])
+        return report
 
     def epsilon_for(self, fits: int = 1, *, delta: Any = None) -> float:
         """The most that each of that many more `fits` can have, at that `delta` each.
@@ -159,18 +168,34 @@ def planned_entry(arguments: dict[str, Any]) -> Entry:
     unit = "person" if arguments["person"] is not None or fitting.has_three_axes(x) else "row"
     if unit == "row" and isinstance(x[0] if isinstance(x, tuple) and x else x, list | tuple):
         unit = ""  # A list may hold people, which only its release will say.
-    (epsilon, delta), is_gaussian = map(float, budget), arguments["method"] is None
-    charge = charge_for(epsilon, delta, is_gaussian, finds_labels, unit)
-    is_secret = gives_exact_noise(key) or arguments["noise"] == "exact"
-    return Entry(charge, signature(key, b"key") if is_secret else None)
+    epsilon, delta = map(float, budget)
+    charge = charge_for(epsilon, delta, arguments["method"] is None, finds_labels, unit)
+    return _entry(charge, arguments)
 
 
-def finished_entry(planned: Entry, key: Array, release: Release) -> Entry:
-    """With a digest of all that the `release` says, by which a replay is known."""
-    named = type(release.family).__name__, release.levels, release.groups, release.design
-    said = ascii(("release", named, release.columns)).encode() + numbers_of(release)
-    charge = planned.charge._replace(unit=release.unit)
-    return Entry(charge, planned.key, planned.key and signature(key, said))
+def planned_report(arguments: dict[str, Any]) -> Entry:
+    """From the arguments of `describe`, which always sets aside what finding labels takes."""
+    checks.one_key(arguments["key"])
+    budget = checked_budget(arguments["epsilon"], arguments["delta"], may_be_pure=True)
+    unit = "row" if arguments["person"] is None else "person"
+    epsilon, delta = map(float, budget)
+    return _entry(charge_for(epsilon, delta, True, True, unit), arguments)
+
+
+def finished_entry(planned: Entry, key: Array, *releases: Release) -> Entry:
+    """With a digest of all that the `releases` say, by which a replay is known."""
+
+    def said(release: Release) -> bytes:
+        named = type(release.family).__name__, release.levels, release.groups, release.design
+        return ascii(("release", named, release.columns)).encode() + numbers_of(release)
+
+    charge = planned.charge._replace(unit=releases[0].unit)
+    return Entry(charge, planned.key, planned.key and signature(key, b"".join(map(said, releases))))
+
+
+def _entry(charge: Charge, arguments: dict[str, Any]) -> Entry:
+    is_secret = gives_exact_noise(arguments["key"]) or arguments["noise"] == "exact"
+    return Entry(charge, signature(arguments["key"], b"key") if is_secret else None)
 
 
 def _is_replay(new: Entry, entries: Sequence[Entry]) -> bool:

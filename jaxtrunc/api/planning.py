@@ -23,6 +23,7 @@ from jaxtrunc.methods.glm import forecast as glm_forecast
 from jaxtrunc.privacy.accounting.grant import Grant
 
 _DRAWS = 2**14
+_USUAL_ROWS = 1_000  # For choosing the kind of noise, when their number is what is asked.
 _SIZES = np.geomspace(10, 1e13, 240)
 
 
@@ -85,7 +86,9 @@ def plan(
     failure = float(checks.fraction("failure", failure))
     with jax.enable_x64():
         if family.is_descriptive:
-            account = grant.open_for(best_norm(family, columns, epsilon, delta))
+            kinds = (0, 1) if family.has_levels else (columns, 0)
+            size = _USUAL_ROWS if rows is None else checks.whole_number("rows", rows)
+            account = grant.open_for(best_norm(*kinds, size, epsilon, delta))
             least, each, entries = describing_forecast.variances(family, columns, account, _SIZES)
             found = least, each[:, None], jnp.full(1, entries)
         elif family.has_response:

@@ -20,7 +20,7 @@ def save(release: Release | Sequence[Release], path: str | os.PathLike) -> None:
     The functions of a `Custom` family are not saved: see `load`.
 
     Args:
-        release: A finished release, a batch, or a list of them.
+        release: A finished release, a batch, a list of them, or a report.
         path: The JSON file.
 
     Examples:
@@ -41,7 +41,7 @@ def load(path: str | os.PathLike, *, family: Custom | None = None) -> Release | 
         family: To sample from the release of a `Custom` family, that family again.
 
     Returns:
-        The release, in NumPy arrays. A list of them, such as `describe` saves, is a list again.
+        The release, in NumPy arrays. A list of them is a list again, and a report a `Report`.
 
     Raises:
         ValueError: If the file is not a release, is damaged, or is from a newer version.

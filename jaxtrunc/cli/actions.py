@@ -17,10 +17,10 @@ import jaxtrunc as jt
 from jaxtrunc._core.files import replacing
 from jaxtrunc._core.printing import printable, rounded_up
 from jaxtrunc._core.progress import Progress
-from jaxtrunc.api.composing import paid_for
 from jaxtrunc.cli import naming, synthetic
 from jaxtrunc.cli.errors import FitFailed, UsageError
 from jaxtrunc.cli.requirements import require_picture, require_writable, usage_errors
+from jaxtrunc.estimation.paying import budgets_of
 from jaxtrunc.estimation.text import as_text, shown
 
 
@@ -39,7 +39,9 @@ def demo(rows: int, epsilon: float) -> None:
     click.echo(as_text(named, 0.95, truth=([*mean, *sd], correlation)))
 
 
-def show(files: Sequence[Path], delta: float | None, level: float, plot: Path | None) -> None:
+def show(
+    files: Sequence[Path], delta: float | None, level: float, intervals: bool, plot: Path | None
+) -> None:
     """Print each release, and then their total cost."""
     require_writable([plot], inputs=files)
     require_picture(plot)
@@ -49,14 +51,14 @@ def show(files: Sequence[Path], delta: float | None, level: float, plot: Path | 
         saved = [jt.load(file) for file in files]
         releases = [r for each in saved for r in (each if isinstance(each, list) else [each])]
         total = delta or math.fsum(
-            np.nansum(np.asarray(paid_for(r).delta, float)) for r in releases
+            np.nansum(np.asarray(budget.delta, float)) for budget in budgets_of(releases)
         )
         has_total = len(files) > 1 or delta is not None
         epsilon = jt.compose(releases, delta=total) if has_total else None
         if plot is not None:
             jt.plot(saved[0], plot)
     for file, release in zip(files, saved, strict=True):
-        click.echo(f"{printable(str(file))}: {shown(release, level)}\n")
+        click.echo(f"{printable(str(file))}: {shown(release, level, intervals)}\n")
     if epsilon is not None:
         click.echo(f"Together, on the same people: epsilon {rounded_up(epsilon)}, delta {total:g}.")
 

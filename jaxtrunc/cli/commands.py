@@ -31,6 +31,9 @@ _level = click.option(
     "--level", default=0.95, type=_FRACTION, show_default=True, help="Of the intervals."
 )
 _plot = click.option("--plot", type=_NEW, help="Draw the release to a PNG, PDF or SVG file.")
+_intervals = click.option(
+    "--intervals", is_flag=True, help="Give each described estimate a line, with its interval."
+)
 _json = click.option("--json", "as_json", is_flag=True, help="Print JSON in place of a table.")
 
 
@@ -189,19 +192,22 @@ def fit(**options: Any) -> None:
 @click.option("--delta", default=0.0, help="Such as 1e-6. Columns of words need it. By default, 0.")
 @click.option("--columns", help="Names or numbers, with commas. By default, all.")
 @click.option("--categories", help="Columns to take as labels, though they may hold numbers.")
+@click.option("--dates", help="Columns to take as dates, if they are not detected.")
+@click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates like 03/04/2020.")
 @click.option("--quantiles", default="0.25,0.5,0.75", show_default=True, help="Or none.")
 @click.option("--sd/--no-sd", default=True, help="Whether to give standard deviations.")
 @_level
+@_intervals
 @_json
 @_output
 @_plot
 @_structure
 @_layout
 def describe(**options: Any) -> None:
-    """Describe each column by itself: means, spreads, quantiles, gaps, and shares of labels.
+    """Describe each column by itself: means, spreads, quantiles, missing cells and shares.
 
-    FILE is read as by `fit`. Every run spends the whole budget again, and fewer columns and
-    statistics each get more of it.
+    FILE is read as by `fit`. Every run spends the whole budget again, and fewer columns each get
+    more of it.
 
     \b
     Examples:
@@ -231,6 +237,7 @@ def ledger(**options: Any) -> None:
 @click.argument("files", nargs=-1, required=True, type=_EXISTING)
 @click.option("--delta", type=_FRACTION, help="For the total cost. By default, the sum of theirs.")
 @_level
+@_intervals
 @_plot
 def show(**options: Any) -> None:
     """Print saved releases, and what they cost together if they are of the same people.

@@ -1,66 +1,62 @@
-"""`jaxtrunc describe`: a `Summary` of the numbers, and a `Categorical` for each column of words."""
+"""`jaxtrunc describe`: `jaxtrunc.describe`, for the columns of a file."""
 
 from typing import Any
 
-import click
-import numpy as np
-
 import jaxtrunc as jt
+from jaxtrunc._core.progress import Progress
+from jaxtrunc.api import describing
+from jaxtrunc.api.ledger import planned_report
 from jaxtrunc.cli import reading, spending
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.requirements import usage_errors
 from jaxtrunc.privacy.accounting.grant import checked_budget
-
-# A column of numbers has several statistics to pay for, and one of labels a single histogram.
-_NUMBERS_OVER_LABELS = 3
-_SKIPPED = "Columns of words are left out: finding their labels needs --delta, such as 1e-6."
+from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.table import Role, Table
 
 
-def describe(*, categories: str | None, quantiles: str, sd: bool, **options: Any) -> None:
-    """The parts share epsilon and delta by a plain sum."""
+def describe(
+    *,
+    categories: str | None,
+    dates: str | None,
+    date_order: str | None,
+    quantiles: str,
+    sd: bool,
+    intervals: bool,
+    **options: Any,
+) -> None:
+    """Everything that can be refused from the flags alone is, before the file is read."""
     common, layout = spending.parted(options)
     common.require_outputs()
     with usage_errors():
-        summary = jt.Summary(sd, _levels(quantiles))
+        given = {"epsilon": common.epsilon, "delta": common.delta, "sd": sd}
+        given["quantiles"] = jt.Summary(sd, _levels(quantiles)).quantiles  # type: ignore[assignment]
         checked_budget(common.epsilon, common.delta, may_be_pure=True)
-        pinned = reading.listed_in(categories or "")
-        if common.delta == 0 and (pinned or (common.by and not common.groups)):
+        as_labels, as_dates = (reading.listed_in(each or "") for each in (categories, dates))
+        if common.delta == 0 and (as_labels or (common.by and not common.groups)):
             raise UsageError("finding labels needs --delta, such as 1e-6")
-        purse, keys = spending.Purse(common.ledger), common.label_columns()
-        wanted = reading.Wanted(common.columns, None, [*keys, *pinned], sorts=True)
-        reader = spending.opened(
-            common, layout, wanted if common.delta else wanted._replace(sorts=False)
-        )
-        if common.delta == 0 and common.columns is None:
-            click.echo(_SKIPPED, err=True)
+        key, keys = jt.secret_key(), common.label_columns()
+        ledger = None if common.ledger is None else jt.Ledger(common.ledger)
+        if ledger is not None:
+            unread = given | common.structure(dict.fromkeys(keys, ()))
+            ledger._require([planned_report(describing.bound(key, None, unread))])
 
-        texts = reader.label_names[len(keys) :]
-        families = [summary] * bool(reader.names) + [jt.Categorical()] * len(texts)
-        weights = np.array(
-            [_NUMBERS_OVER_LABELS * len(reader.names)] * bool(reader.names) + [1] * len(texts)
-        )
-        if not families:
-            raise UsageError("there is no column to describe: pass --columns")
-        budgets = [
-            {"epsilon": common.epsilon * part, "delta": common.delta * part}
-            for part in weights / weights.sum()
-        ]
-        unread = common.structure(dict.fromkeys(keys, ()))
-        purse.require(
-            [(family, each | unread) for family, each in zip(families, budgets, strict=True)]
-        )
-
+        described = reading.Described(as_labels, as_dates, date_order, common.delta > 0)
+        wanted = reading.Wanted(common.columns, None, [*keys, *as_labels, *as_dates], True)
+        reader = spending.opened(common, layout, wanted._replace(described=described))
         numbers, labels = reader.in_memory(), reader.labels()
-        structure = common.structure(dict(zip(keys, labels, strict=False)))
-        parts: list[tuple[Any, Any]] = [(numbers, reader.names)] * bool(reader.names)
-        parts += [(cells, [name]) for cells, name in zip(labels[len(keys) :], texts, strict=True)]
-        releases = []
-        for family, (x, names), budget in zip(families, parts, budgets, strict=True):
-            releases.append(purse.fit(jt.secret_key(), family, x, names, **budget, **structure))
-            if releases[0].groups not in (None, (None,)):  # They are public from now on.
-                structure["groups"] = releases[0].groups
-        purse.settle()
-    spending.publish(common, releases)
+        columns = [Column(Kind.NUMBER, numbers[:, i], name=n) for i, n in enumerate(reader.names)]
+        if not (columns := columns + labels[len(keys) :]):
+            raise UsageError("there is no column to describe: pass --columns")
+        given |= common.structure(dict(zip(keys, labels, strict=False)))
+        try:
+            with Progress("fitting", None):
+                run = jt.describe if ledger is None else ledger.describe
+                report = run(key, Table({Role.FEATURE: columns}), **given)  # type: ignore[arg-type]
+        except describing.TooWide as error:
+            flagged = str(error).replace("with columns", "with --columns")
+            raise UsageError(flagged.replace("raise epsilon", "raise --epsilon")) from None
+    report.left_out = reader.left_out
+    spending.publish(common, report, intervals)
 
 
 def _levels(text: str) -> list[float]:

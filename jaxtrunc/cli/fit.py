@@ -52,9 +52,7 @@ def fit(
         budget = {"epsilon": common.epsilon, "delta": common.delta, "formula": formula}
         # A replay shows what was shown before, or nothing.
         purse = spending.Purse(None if key_file else common.ledger)
-        purse.require(
-            [(model, budget | common.structure(dict.fromkeys(common.label_columns(), ())))]
-        )
+        purse.require(model, budget | common.structure(dict.fromkeys(common.label_columns(), ())))
 
         reader = spending.opened(common, layout, wanted)
         width = len(reader.names) or 1

@@ -88,17 +88,17 @@ def opened(common: Common, layout: reading.Layout, wanted: reading.Wanted) -> re
 
 
 class Purse:
-    """Makes the fits of one run, and charges them together to a ledger, if there is one."""
+    """Makes the fit of one run, and charges it to a ledger, if there is one."""
 
     def __init__(self, path: Path | None) -> None:
         self._ledger = None if path is None else jt.Ledger(path)
         self._entries: list[Entry] = []
 
-    def require(self, planned: Sequence[tuple[Any, dict[str, Any]]]) -> None:
-        """Raise if fits of these families, with these options, would pass the total."""
+    def require(self, family: Any, options: dict[str, Any]) -> None:
+        """Raise if a fit of this family, with these options, would pass the total."""
         if self._ledger is not None:
-            calls = (fitting.bound(jt.secret_key(), f, None, options) for f, options in planned)
-            self._ledger._require(list(map(planned_entry, calls)))
+            call = fitting.bound(jt.secret_key(), family, None, options)
+            self._ledger._require([planned_entry(call)])
 
     def fit(
         self, key: Array, family: Any, x: Any, names: Sequence[str] | None, **options: Any
@@ -111,7 +111,7 @@ class Purse:
         return release
 
     def settle(self) -> None:
-        """Charge for all the fits so far."""
+        """Charge for the fit, if one was made."""
         if self._ledger is not None:
             self._ledger._charge(self._entries)
 
@@ -123,12 +123,12 @@ def fitted(arguments: dict[str, Any], names: Sequence[str] | None, in_ledger: bo
     return dataclasses.replace(release, columns=tuple(names)) if names else release
 
 
-def publish(common: Common, result: Any) -> None:
+def publish(common: Common, result: Any, in_full: bool = False) -> None:
     """Print, save and draw a release or a list of them. It has failed if no part of it is ok."""
     releases = result if isinstance(result, list) else [result]
     ok, saved = any(np.any(each.ok) for each in releases), common.output
     if common.as_json or ok:
-        click.echo(to_json(result) if common.as_json else shown(result, common.level))
+        click.echo(to_json(result) if common.as_json else shown(result, common.level, in_full))
     # An earlier release cost budget, so a failure does not replace it.
     kept = saved is not None and not ok and saved.exists()
     if saved is not None and not kept:

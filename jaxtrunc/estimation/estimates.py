@@ -3,11 +3,10 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import special
 
 from jaxtrunc._core import checks
 from jaxtrunc._core.printing import printable
-from jaxtrunc.estimation.intervals import intervals
+from jaxtrunc.estimation.intervals import intervals, z_for
 from jaxtrunc.estimation.status import ColumnStatus
 
 
@@ -80,8 +79,13 @@ def _by_level(release: Any, parts: list[np.ndarray]) -> list[Estimate]:
     else:
         names = [f"{100 * level:g}%" for level in release.family.quantiles]
     columns, statuses = column_names(release, parts[0].shape[1]), column_statuses(release)
+
+    def status(i: int, j: int) -> str:
+        is_beyond_the_noise = np.isinf(parts[2][i, j]) or np.isinf(parts[3][i, j])
+        return (ColumnStatus.NOISY if is_beyond_the_noise else statuses[j]).name
+
     return [
-        Estimate(name, column, *(float(p[i, j]) for p in parts), statuses[j].name)  # type: ignore[call-arg, arg-type]
+        Estimate(name, column, *(float(p[i, j]) for p in parts), status(i, j))  # type: ignore[call-arg, arg-type]
         for i, name in enumerate(names)
         for j, column in enumerate(columns)
     ]
@@ -89,7 +93,7 @@ def _by_level(release: Any, parts: list[np.ndarray]) -> list[Estimate]:
 
 def _standard_deviations(variance: np.ndarray, error: np.ndarray, level: float) -> list[np.ndarray]:
     """The interval is the root of the variance's, so it holds near zero too."""
-    z, sd = special.ndtri((1 + level) / 2), np.sqrt(variance)
+    z, sd = z_for(level), np.sqrt(variance)
     low, high = np.sqrt(np.maximum(variance - z * error, 0)), np.sqrt(variance + z * error)
     with np.errstate(all="ignore"):
         return [sd, np.fmin(error / (2 * sd), np.sqrt(error)), low, high]

@@ -8,7 +8,13 @@ import numpy as np
 from scipy import special
 
 from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.estimation.histogram import quantile_intervals, within_values
 from jaxtrunc.families.base import Params
+
+
+def z_for(level: float) -> float:
+    """The standard errors on each side of an interval at that `level`."""
+    return float(special.ndtri((1 + level) / 2))
 
 
 def intervals(release: Any, level: Any) -> tuple[Params, Params]:
@@ -36,4 +42,13 @@ def intervals(release: Any, level: Any) -> tuple[Params, Params]:
 
     with np.errstate(all="ignore"):
         low, high = ({name: end(name, sign) for name in release.params} for sign in (-1, 1))
+        if (histogram := release.histogram) is not None:
+            histogram = jax.tree.map(xp.asarray, histogram)
+            low["mean"], high["mean"] = (
+                within_values(histogram, each["mean"]) for each in (low, high)
+            )
+            if levels := release.family.quantiles:
+                low["quantiles"], high["quantiles"] = quantile_intervals(
+                    histogram, levels, quantile
+                )
     return low, high

@@ -5,6 +5,7 @@ from typing import Any
 
 from jaxtrunc._core.printing import printable, round_up
 from jaxtrunc.estimation.estimates import column_labels, column_statuses
+from jaxtrunc.estimation.profiles import profiles
 from jaxtrunc.estimation.status import ColumnStatus, Status
 
 _MOST_NAMED = 8
@@ -24,7 +25,8 @@ _OF_COLUMNS = {
 }
 # A summary allows for a tail that it cannot see, so its error may go either way.
 _OF_SUMMARIES = _OF_COLUMNS | {
-    ColumnStatus.CLIPPED: "a tail may go on unseen, so the mean and the sd are in doubt: {}"
+    ColumnStatus.NOISY: "narrower than could be resolved, so the sd may be far too large: {}",
+    ColumnStatus.CLIPPED: "a tail may go on unseen, so the mean and the sd are in doubt: {}",
 }
 _OF_COEFFICIENTS = {
     ColumnStatus.CONSTANT: "nearly constant, so the coefficient is zero and means little: {}",
@@ -65,6 +67,7 @@ def notes(release: Any) -> list[str]:
     found += [text.format(_named(release, s)) for s, text in texts.items() if s in statuses]
     if release.family.has_levels and ColumnStatus.NOT_FOUND in statuses:
         found[-1] = "no label is common enough to be shown at this budget"
+    found += _of_histograms(release) if release.histogram is not None else []
     if texts is not _OF_COEFFICIENTS and {ColumnStatus.CONSTANT, ColumnStatus.RARE} & set(statuses):
         found.append(_UNSEEN_VALUES)
     if release.misfit and release.family.describes_any_table:
@@ -76,6 +79,27 @@ def notes(release: Any) -> list[str]:
     elif release.misfit:
         found.append("the model does not fit, so the standard errors are in doubt")
     return found
+
+
+def _of_histograms(release: Any) -> list[str]:
+    """How far each mean counts a tail that may go on, and the quantiles that the noise hides."""
+    reaches, beyond = [], []
+    for each in profiles(release, 0.95):
+        name, histogram = printable(each.name), each.histogram
+        if histogram is not None and len(histogram.points) > 1 and not each.is_binary:
+            ends = zip(
+                ("down to", "up to"), histogram.points[[0, -1]], histogram.goes_on, strict=True
+            )
+            said = [f"{way} {each.point_text(end)}" for way, end, goes_on in ends if goes_on]
+            reaches += [f"{name} {' and '.join(said)}"] * bool(said)
+        beyond += [
+            f"{q} of {name}" for q, own in each.found.items() if math.isinf(own.high - own.low)
+        ]
+    texts = (
+        "a tail may go on beyond what the mean counts: {}",
+        "beyond what the noise lets be seen: {}",
+    )
+    return [t.format(_some(own)) for t, own in zip(texts, (reaches, beyond), strict=True) if own]
 
 
 def _headline(release: Any) -> str:
@@ -144,5 +168,9 @@ def _named(release: Any, status: ColumnStatus) -> str:
     statuses = column_statuses(release)
     labels = column_labels(release, len(statuses))
     names = [label for label, own in zip(labels, statuses, strict=True) if own == status]
+    return _some(names)
+
+
+def _some(names: list[str]) -> str:
     more = f" and {len(names) - _MOST_NAMED} more" if len(names) > _MOST_NAMED else ""
     return ", ".join(names[:_MOST_NAMED]) + more

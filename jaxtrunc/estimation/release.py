@@ -14,6 +14,7 @@ from jax import Array
 from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.estimation import messages, text, tidy
+from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.status import Status
 from jaxtrunc.families.base import Params
 from jaxtrunc.privacy.accounting.cost import Budget
@@ -43,6 +44,8 @@ class Release:
         unit: What the guarantee protects: `"row"` or `"person"`.
         design: For a fit with a formula, that `formula` and the `levels` of its categories.
         truth: For a sweep, the true `params` and the number of `rows` of each fit.
+        histogram: For a `Summary`, each column's `points` and the `shares` at them.
+        dates: The names of the columns whose numbers are days since 1970, from `describe`.
     """
 
     family: Any
@@ -59,6 +62,8 @@ class Release:
     unit: str = static(default="row")
     design: Design | None = static(default=None)
     truth: Any = None
+    histogram: Histogram | None = None
+    dates: tuple[str, ...] = static(default=())
 
     @property
     def levels(self) -> tuple[Any, ...] | None:
@@ -183,6 +188,7 @@ class Outcome(NamedTuple):
     misfit: Array
     failures: list[tuple[Array, Status]]
     column_status: Array | None = None  # All sound, by default.
+    histogram: Histogram | None = None
 
 
 def first_failure(failures: list[tuple[Array, Status]]) -> Array:
@@ -203,8 +209,26 @@ def released(family: Any, outcome: Outcome, rows: RowCounts, budget: Budget) -> 
     """The release of an outcome, with its numbers withheld if it failed."""
     status = first_failure(outcome.failures)
     ok = status == int(Status.OK)
-    params, stderr = jax.tree.map(lambda value: jnp.where(ok, value, jnp.nan), outcome[:2])
+
+    def withheld(value: Array) -> Array:
+        return jnp.where(ok, value, jnp.nan)
+
+    params, stderr = jax.tree.map(withheld, outcome[:2])
     columns = jnp.zeros(rows.columns - family.has_response, jnp.int32)
     columns += 0 if outcome.column_status is None else outcome.column_status.astype(jnp.int32)
     misfit = ok & outcome.misfit
-    return Release(family, params, stderr, status, misfit, *rows[:2], budget, None, columns)
+    if (histogram := outcome.histogram) is not None:
+        drawn = {name: getattr(histogram, name) for name in ("points", "shares", "atoms")}
+        histogram = dataclasses.replace(histogram, **jax.tree.map(withheld, drawn))
+    return Release(
+        family,
+        params,
+        stderr,
+        status,
+        misfit,
+        *rows[:2],
+        budget,
+        None,
+        columns,
+        histogram=histogram,
+    )

@@ -2,13 +2,15 @@
 
 import itertools
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
 from jaxtrunc._core.printing import aligned, printable, to_digits_of
-from jaxtrunc.estimation import estimates, messages
+from jaxtrunc.estimation import estimates, messages, overview
+from jaxtrunc.estimation.paying import budgets_of
+from jaxtrunc.estimation.profiles import profiles
 
 _MOST_CORRELATIONS = 12
 _WIDTH = 100
@@ -17,11 +19,20 @@ _NOT_EXACT = "Not fit to publish: exact noise needs secret_key(), and a budget t
 Truth = tuple[Sequence[float], np.ndarray]  # For each line of the table, and the correlations.
 
 
-def as_text(release: Any, level: float = 0.95, truth: Truth | None = None) -> str:
-    """The estimates with their intervals, beside their true values if those are given."""
+def as_text(
+    release: Any, level: float = 0.95, truth: Truth | None = None, in_full: bool = False
+) -> str:
+    """The estimates with their intervals, beside their true values if those are given.
+
+    A `Summary` of several columns has one line for each, unless it is asked for `in_full`.
+    """
     title = type(release.family).__name__
     if release.family.has_response and release.columns:
         title += f" of {printable(release.columns[-1])}"
+    if release.family.is_descriptive and (np.ndim(release.status) or release.ok):
+        in_full |= np.shape(release.column_status)[-1] == 1
+        title += ", by group" * bool(np.ndim(release.status))
+        return "\n\n".join([title, _described([release], level, in_full, {})])
     if np.ndim(release.status):
         return "\n\n".join([f"{title}, by group", *side_by_side([release], level), cost(release)])
     if release.groups:
@@ -33,38 +44,66 @@ def as_text(release: Any, level: float = 0.95, truth: Truth | None = None) -> st
     return "\n\n".join([*filter(None, parts), "\n".join([*notes, cost(release)])])
 
 
-def shown(release: Any, level: float) -> str:
+def shown(release: Any, level: float, in_full: bool = False) -> str:
     """One release, a batch, or a list of releases that describe one table."""
-    if isinstance(release, list):
-        return "\n\n".join([*side_by_side(release, level), cost(*release)])
-    is_sweep = np.ndim(release.status) > (release.groups is not None)
-    return repr(release) if is_sweep else as_text(release, level)
+    if not isinstance(release, list):
+        is_sweep = np.ndim(release.status) > (release.groups is not None)
+        return repr(release) if is_sweep else as_text(release, level, in_full=in_full)
+    if all(each.family.is_descriptive for each in release):
+        return _described(release, level, in_full, getattr(release, "left_out", {}))
+    return "\n\n".join([*side_by_side(release, level), cost(*release)])
 
 
 def cost(*releases: Any) -> str:
     """What they spent, by a plain sum, and what that protects."""
     epsilon, delta = (
-        sum(float(np.ravel(getattr(each.budget, name))[0]) for each in releases)
+        sum(float(np.ravel(getattr(budget, name))[0]) for budget in budgets_of(releases))
         for name in ("epsilon", "delta")
     )
     line = f"Spent epsilon {epsilon:g}, delta {delta:g}, protecting each {releases[0].unit}."
     return line if all(each.noise == "exact" for each in releases) else f"{line}\n{_NOT_EXACT}"
 
 
+def _described(
+    releases: Sequence[Any], level: float, in_full: bool, left_out: dict[str, str]
+) -> str:
+    found = [each for release in releases for each in profiles(release, level)]
+    if in_full:
+        tables, notes = [overview.in_full(found, level)], _notes(releases, messages.notes)
+    else:
+        tables = overview.tables(found)
+        notes = _notes(releases, lambda release: []) + [
+            *map(_sentence, overview.legend(found, level))
+        ]
+    by_reason: dict[str, list[str]] = {}
+    for name, reason in left_out.items():
+        by_reason.setdefault(printable(reason), []).append(printable(name))
+    notes += [
+        _sentence(f"left out {reason}: {', '.join(names)}") for reason, names in by_reason.items()
+    ]
+    return "\n\n".join(filter(None, [*tables, "\n".join([*notes, cost(*releases)])]))
+
+
+def _notes(releases: Sequence[Any], of_sound: Callable[[Any], list[str]]) -> list[str]:
+    """Why any part failed, and what is said of those that did not."""
+    notes = []
+    for release in releases:
+        for member in list(release) if np.ndim(release.status) else [release]:
+            about = [_group(member)] if member.groups else []
+            about += estimates.column_labels(member, 1) if member.family.has_levels else []
+            said = of_sound(member) if member.ok else [member.message]
+            notes += [_sentence(note, "".join(f"{each}: " for each in about)) for note in said]
+    return notes
+
+
 def side_by_side(releases: Sequence[Any], level: float) -> list[str]:
     """One table, column by column with the groups together, and then any notes."""
-    rows, notes = [], []
+    rows, notes = [], _notes(releases, messages.notes)
     for release in releases:
         members = list(release) if np.ndim(release.status) else [release]
         found = []
         for member in members:
             group = [_group(member)] if member.groups else []
-            said = messages.notes(member) if member.ok else [member.message]
-            about = [
-                *group,
-                *(estimates.column_labels(member, 1) if member.family.has_levels else []),
-            ]
-            notes += [_sentence(note, "".join(f"{each}: " for each in about)) for note in said]
             own = estimates.estimates(member, level) if member.ok else []
             order = {name: i for i, name in enumerate(dict.fromkeys(each.column for each in own))}
             found += [((order[e.column], i), group, e) for i, e in enumerate(own)]
@@ -99,8 +138,7 @@ def _numbers(each: estimates.Estimate) -> list[str]:
 
 
 def _remark(each: estimates.Estimate) -> str:
-    is_sound = each.status == "SOUND" or each.parameter == "missing"
-    return "" if is_sound else each.status.lower().replace("_", " ")
+    return "" if each.status == "SOUND" else each.status.lower().replace("_", " ")
 
 
 def _sentence(note: str, about: str = "") -> str:

@@ -11,11 +11,9 @@ import numpy as np
 SURE = 5.5
 # Of 30 bins, one is off by this much in 1 of 500 Gaussian tables.
 REJECT = 4.0
-# A bin beside the bulk is believed from here [tuning].
+# Up to this, a count that a Gaussian expects may hide in the noise [tuning].
 PLAUSIBLE = 1.5
-# Where noise hides the end of a heavy tail, it is taken to fall off with this power [tuning].
-TAIL_INDEX = 3.3
-# Hard weights leave out rows this many times farther out than the bulk. A tail with the index above
+# Hard weights leave out rows this many times farther out than the bulk. A tail of index 3.3
 # has a millionth of its rows there.
 GROSS_OUTLIER = 64.0
 # A bin is about one standard deviation of the norm, so a scale is found to an eighth of one.
@@ -78,3 +76,16 @@ RESCALING_ROWS, RESCALING_SWEEPS = 256, 3
 RESCALING_FACTORS = 2.0 ** np.sinh(np.linspace(-3.7, 3.7, 41))  # 1e-6 to 1e6, and fine near one.
 # ADMM gains a digit in about the root of the condition number of steps: three digits at 1e4.
 ADMM_ITERATIONS = 300
+
+# Of a hidden tail. The bands of its posterior that give the likely one and a heavy one, and the end
+# of that which gives its mean [summaries].
+LIKELY_TAILS, HEAVY_TAILS, USUAL_TAILS = (0.3, 0.7), (0.95, 0.985), 0.87
+# The likely one has only the bins that this part of its band reaches [summaries].
+REACHED = 0.9
+# Against one, in log odds: for each bin over which it keeps its height, for a gap before it, and
+# for each factor of e by which it raises the variance [summaries].
+AGAINST_LENGTH, AGAINST_GAP, AGAINST_INFLATION = 0.08, 3.0, 0.35
+# The odds that there is none are the squared count of the last clear bin over this, within a range.
+ABRUPT, ODDS_OF_AN_END = 20.0, (0.05, 3.0)
+# A bin that is joined to the bulk is clear from here, which noise passes once in 700 times.
+CLEAR = 3.0

@@ -7,10 +7,11 @@ from jax import Array
 
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.queries.column_queries import bounded_sum
-from jaxtrunc.privacy.rows.base import Features, Rows
+from jaxtrunc.privacy.rows.base import Features
+from jaxtrunc.privacy.rows.grouped import CellFeatures, Grouped
 
-# Of standardised influences and their number, the part for each. It may be called once.
-DesignEffects = Callable[[Callable[[Array], Array], int], Array]
+# Of standardised influences and their number, the part for each, by group. It may be called once.
+DesignEffects = Callable[[CellFeatures, int], Array]
 
 # Clipping here weakens a Gaussian's correlation by at most 4%.
 _LIMIT = 1.5
@@ -19,27 +20,28 @@ _LIMIT = 1.5
 _AIMED_NOISE, _MOST_SHARE, _USELESS_NOISE = 0.03, 0.08, 0.3
 
 
-def no_clusters(influences: Callable[[Array], Array], count: int) -> Array:
+def no_clusters(influences: CellFeatures, count: int) -> Array:
     """`DesignEffects` for single rows."""
-    return jnp.ones(count, jnp.float32)
+    return jnp.ones((1, count), jnp.float32)
 
 
 def set_aside(
-    grant: Grant, rows: Rows, norm: int, features: Features = None, by_cell: bool = False
+    grant: Grant, table: Grouped, norm: int, features: Features = None, by_cell: bool = False
 ) -> tuple[Grant, DesignEffects]:
     """What is left for the fit, and the function that spends the rest on rows' `features`."""
+    rows, (groups, columns) = table.rows, table.shape
+    groups = table.among or groups
     if not rows.are_people:
         return grant, no_clusters
-    sensitivity = 2 * _LIMIT**2 * (2 * rows.columns) ** (1 / norm)
-    noise = grant.sigma_for(norm, sensitivity) / rows.count
+    sensitivity = 2 * _LIMIT**2 * (2 * columns) ** (1 / norm)
+    noise = grant.sigma_for(norm, sensitivity) * groups / rows.count
     worthwhile = noise < _USELESS_NOISE * _MOST_SHARE ** (1 / norm)
     own, rest = grant.part(worthwhile * jnp.minimum((noise / _AIMED_NOISE) ** norm, _MOST_SHARE))
 
-    def design_effects(influences: Callable[[Array], Array], count: int) -> Array:
-        def powers(table: Array) -> Array:
-            u = jnp.clip(
-                influences(table if features is None else features(table)), -_LIMIT, _LIMIT
-            )
+    def design_effects(influences: CellFeatures, count: int) -> Array:
+        def powers(cells: Array, of_group: Callable) -> Array:
+            shown = cells if features is None else features(cells)
+            u = jnp.clip(influences(shown, of_group), -_LIMIT, _LIMIT)
             return jnp.hstack([u, u**2])
 
         def between_and_within(means: Array) -> Array:
@@ -47,9 +49,9 @@ def set_aside(
             parts = jnp.hstack([between, means[:, count:] - between])
             return jnp.nan_to_num(parts) / (_LIMIT**2 * count ** (1 / norm))
 
-        account, people = own.open_for(norm), rows.averaged(powers, between_and_within, by_cell)
+        account, people = own.open_for(norm), table.averaged(powers, between_and_within, by_cell)
         (total, sigma), _ = bounded_sum(account, people, account.remaining)
-        between, within = jnp.maximum(total, 0).reshape(2, count)
+        between, within = jnp.split(jnp.maximum(total, 0), 2, axis=1)
         part = jnp.nan_to_num((between + sigma / 2) / (between + within + sigma / 2), nan=1)
         return jnp.maximum(part, 1 / rows.most_rows)
 

@@ -3,8 +3,6 @@
 from jaxtrunc.estimation.prior import Prior
 from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Release
-from jaxtrunc.methods.describing.shares import count_levels
-from jaxtrunc.methods.describing.summary import summarize
 from jaxtrunc.methods.full_batch.scan import scan_to_release
 from jaxtrunc.methods.glm.regress import regression_to_release
 from jaxtrunc.privacy.accounting.grant import Grant
@@ -19,12 +17,8 @@ def fit_by_default(
     prior: Prior,
     *,
     truncation: Truncation,
-    norm: int = 2,
 ) -> Release:
-    """A few steps on the whole table, wherever that is kept. A `norm` of 1 is Laplace noise."""
-    if problem.family.is_descriptive:
-        describe = count_levels if problem.family.has_levels else summarize
-        return describe(grant, rows, problem.family, norm)
+    """A few steps on the whole table, wherever that is kept. It is not for a descriptive family."""
     if problem.family.has_response:
         return regression_to_release(grant, rows, problem, prior)
     return scan_to_release(grant, rows, problem, prior, truncation)

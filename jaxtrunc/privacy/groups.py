@@ -7,41 +7,115 @@ shares apart. So every query is charged for the larger of its sensitivity under 
 Sums of vectors, second moments and histograms have that already. A total weight asks `is_group`.
 
 Every group is read from the whole table, so its size sets no shape and no subset. A fit is told a
-noisy size.
+noisy size. Histograms need none of this, and count `all_at_once`: see `column_queries`.
 """
 
+import functools
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.precision import in_precision, native_float, needs_double
+from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.privacy.accounting.account import Noisy, public_words
 from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input.people import RaggedTable
 from jaxtrunc.privacy.noise.randomness import fork
-from jaxtrunc.privacy.queries.column_queries import column_counts
+from jaxtrunc.privacy.queries.column_queries import group_sizes
 from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.grouped import Grouped
 
 T = TypeVar("T")
 # The noise that a size aims for, as a part of an average group, and the range of what it spends.
 _AIMED_NOISE, _SHARES = 0.01, (0.02, 0.05)
+# Exact noise takes about a kilobyte for each count that it is drawn for.
+_MOST_COUNTS = 2**19
 
 
 def for_each_group(
-    grant: Grant, rows: Rows, codes: Array, count: int, norm: int, fit: Callable[[Grant, Rows], T]
+    grant: Grant, rows: Rows, codes: Array, count: int, fit: Callable[[Grant, Rows], T]
 ) -> T:
     """The stacked results of `fit` for the rows whose code is 0, 1, ... up to `count`."""
-    noise = grant.sigma_for(norm, 2 ** (1 / norm))
-    share = jnp.clip((noise * count / (_AIMED_NOISE * rows.count)) ** norm, *_SHARES)
-    for_sizes, rest = grant.part(share)
-    edges, one = jnp.arange(count + 1, dtype=rows.dtype)[None] - 0.5, jnp.ones_like(share)
     of_codes = Rows(codes.astype(rows.dtype), filled=rows._filled)
-    sizes, spent = column_counts(for_sizes.open_for(norm), of_codes, edges, one[None] > 0, one)
-    fit_id = public_words(spent, 1)[0][0]
+    sizes, rest = measure_sizes(identified(grant), Grouped(of_codes, count), 2)
 
     def next_group(key: Array, group: tuple[Array, Array]) -> tuple[Array, T]:
         (own, key), (code, size) = fork(key), group
         members = rows._group(codes == code, Noisy(size, sizes.sigma))
-        return key, fit(rest._replace(key=own, fit_id=fit_id), members)
+        return key, fit(rest._replace(key=own), members)
 
-    return lax.scan(next_group, rest.key, (jnp.arange(count), sizes.bins[0, 1:-1]))[1]
+    return lax.scan(next_group, rest.key, (jnp.arange(count), sizes.value))[1]
+
+
+def all_at_once(grant: Grant, table: Grouped, slots: int, fit: Callable[[Grant, Grouped], T]) -> T:
+    """`fit`, whose results have a first axis of groups, each with `slots` counts for a column.
+
+    If those would be too many at a time, it is run on several sets of groups, as on single ones.
+    """
+    grant, (count, columns) = identified(grant), table.shape
+    turns = min(-(-count * columns * slots // _MOST_COUNTS), count)
+    if turns == 1:
+        return fit(grant, table)
+    each = -(-count // turns)
+
+    def next_set(key: Array, first: Array) -> tuple[Array, T]:
+        own, key = fork(key)
+        return key, fit(
+            grant._replace(key=own), table._replace(groups=each, first=first, among=count)
+        )
+
+    _, sets = lax.scan(next_set, grant.key, jnp.arange(0, count, each, dtype=jnp.int32))
+    return jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:])[:count], sets)
+
+
+def measure_sizes(grant: Grant, table: Grouped, norm: int) -> tuple[Noisy, Grant]:
+    """The number of rows in each group, and what is left. With no groups it is public."""
+    count = jnp.asarray(table.rows.count, table.rows.dtype)
+    if table.groups is None:
+        return Noisy(count[None], 0 * count), grant
+    noise = grant.sigma_for(norm, 2 ** (1 / norm))
+    own, rest = grant.part(
+        jnp.clip((noise * (table.among or table.groups) / (_AIMED_NOISE * count)) ** norm, *_SHARES)
+    )
+    return group_sizes(own.open_for(norm), table, jnp.ones_like(count))[0], rest
+
+
+def identified(grant: Grant) -> Grant:
+    """The same grant, with a `fit_id`."""
+    words, grant = _shown_words(grant, 1)
+    return grant._replace(fit_id=words[0])
+
+
+def report_id(grant: Grant) -> tuple[np.uint64, Grant]:
+    """A longer one, for releases that are not kept in one batch. In an eager call."""
+    words, grant = _shown_words(grant, 2)
+    return np.array(words).view(np.uint64)[0], grant
+
+
+@functools.partial(jax.jit, static_argnums=1)
+def _words(key: Array, count: int) -> tuple[Array, Array]:
+    own, key = fork(key)
+    return public_words(Grant(own, 1.0, 0.0).open_for(1), count)[0], key
+
+
+def _shown_words(grant: Grant, count: int) -> tuple[Array, Grant]:
+    words, key = _words(grant.key, count)
+    return words, grant._replace(key=key)
+
+
+def with_codes(x: Any, codes: Any) -> Any:
+    """A table of rows or of people, with the code of each one's group as a last column."""
+    if isinstance(x, RaggedTable):
+        values = with_codes(x.values, np.repeat(codes, np.diff(x.starts)))
+        return RaggedTable(values, x.starts, (*x.shape[:2], x.shape[2] + 1))
+    xp: Any = jnp if is_traced(codes) or isinstance(x, jax.Array) else np
+    x = in_precision(
+        x, np.float64 if needs_double(x) and xp is np else native_float(needs_double(x))
+    )
+    x = x[:, None] if x.ndim == 1 else x
+    column = xp.broadcast_to(codes.reshape(-1, *[1] * (x.ndim - 1)), (*x.shape[:-1], 1))
+    return xp.concatenate([x, column.astype(x.dtype)], axis=-1)

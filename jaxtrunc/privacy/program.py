@@ -6,7 +6,7 @@ A method is a function of a `Grant` and of `Rows`. It never holds the table or t
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, TypeVar
 
 import jax
 import numpy as np
@@ -66,24 +66,20 @@ def run_anywhere(method: Callable[..., T], grant: Grant, x: Any, *public: Any, *
     return _in_size_class(grant, x, public, call)
 
 
-class Units(NamedTuple):
-    """How the rows of a table in memory are put together. It is fixed while tracing."""
-
-    groups: int | None = None  # If so, that many fits are made.
-    norm: int = 2  # Of the noise that the method draws.
-
-
 def run_on_units(
     method: Callable[..., T],
     grant: Grant,
     x: Any,
     codes: Any,
-    units: Units,
+    count: int | None,
     *public: Any,
     **fixed: Any,
 ) -> T:
-    """As `private(method)`, for a table of people, or one whose `codes` give each row a group."""
-    call = {"method": method, "fixed": (*fixed.items(),), "units": units}
+    """As `private(method)`, for a table of people, or one whose `codes` give each row a group.
+
+    The method is then run for each of that `count` of groups in turn.
+    """
+    call = {"method": method, "fixed": (*fixed.items(),), "count": count}
     if not isinstance(x, RaggedTable):
         return _in_size_class(grant, x, public, call, codes)
     if math.prod(x.shape) <= _MOST_PADDED_AT_ONCE or is_transforming():
@@ -126,10 +122,10 @@ def _in_memory(
     *,
     method: Callable,
     fixed: tuple,
-    units: Units = Units(),  # noqa: B008
+    count: int | None = None,
 ) -> Any:
     rows = PersonRows(x) if x.ndim == 3 else Rows(x, filled=filled)
-    return _by_group(grant, rows, codes, public, method, fixed, units)
+    return _by_group(grant, rows, codes, public, method, fixed, count)
 
 
 @compiled
@@ -153,14 +149,14 @@ def _by_group(
     public: tuple,
     method: Callable,
     fixed: tuple,
-    units: Units,
+    count: int | None,
 ) -> Any:
     def fit(grant: Grant, rows: Rows) -> Any:
         return method(grant, rows, *public, **dict(fixed))
 
-    if codes is None or units.groups is None:
+    if codes is None or count is None:
         return fit(grant, rows)
-    return for_each_group(grant, rows, codes, units.groups, units.norm, fit)
+    return for_each_group(grant, rows, codes, count, fit)
 
 
 @compiled

@@ -75,7 +75,9 @@ def test_a_small_group_fails_alone_and_all_cost_one_release(towns, family, tmp_p
     assert set(pd.DataFrame(batch.to_dict())["group"]) == set(batch.groups)
     jt.save(batch, tmp_path / "groups.json")
     chex.assert_trees_all_equal(jt.load(tmp_path / "groups.json"), batch)
-    assert len(jt.plot(batch).axes[0].get_yticks()) == 3
+    axes = jt.plot(batch).axes[0]
+    drawn = axes.get_legend().get_texts() if family.is_descriptive else axes.get_yticklabels()
+    assert [label.get_text().strip() for label in drawn][:2] == ["Bath", "Åre"]
 
 
 @pytest.mark.slow

@@ -195,7 +195,7 @@ def test_every_column_that_is_left_out_is_named(name, sorts):
     kept, left_out = (
         read(None, reading.Wanted(sorts=sorts))[0].split("; ", 1)[1].split("left out", 1)
     )
-    assert "as dates or times: day" in left_out
+    assert "as dates: day" in left_out
     assert ("late" in left_out, "late" in kept) == (name != "Parquet", name == "Parquet")
     assert ("town" in left_out, "town" in kept) == (not sorts, sorts)
 

@@ -17,7 +17,10 @@ from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.noise.summation import Sum
 from jaxtrunc.privacy.queries import cell_counts, column_queries, histogram, single_rows
 from jaxtrunc.privacy.queries import moments as queries
+from jaxtrunc.privacy.queries.bins import Bins
+from jaxtrunc.privacy.queries.grid import Grid
 from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.grouped import Grouped
 
 
 def moments(truncation, opened, rows, whitening, radius):
@@ -44,17 +47,37 @@ def cells(opened, rows, whitening, radius):
     ones = jnp.ones(rows.width, rows.dtype)
     octaves = ones.at[0].set(0)
     for quiet, crowd in ((-ones, jnp.sum(ones)), (0.7 * ones, ones[0]), (0 * ones, 0 * radius)):
-        plan = cell_counts.Bins(0 * ones, radius * ones, octaves, quiet, crowd)
-        _, opened = cell_counts.cell_counts(opened, rows, None, whitening, plan, ones[0] / 3)
+        plan = Bins(0 * ones, radius * ones, octaves), cell_counts.Voters(quiet, crowd)
+        _, opened = cell_counts.cell_counts(opened, rows, None, whitening, *plan, ones[0] / 3)
 
 
-def columns(opened, rows, whitening, radius):
-    """Wild edges, some columns left out, and a sum of wild features."""
-    edges = whitening.center[:, None] + radius * jnp.array([-2, 0, 0.7, -1], rows.dtype)
-    for asked in (jnp.ones(rows.width, bool), jnp.arange(rows.width) == 0):
-        _, opened = column_queries.column_counts(opened, rows, edges, asked, opened.remaining / 4)
-    for view in (rows.viewed, rows.averaged, functools.partial(rows.averaged, by_cell=True)):
-        _, opened = column_queries.bounded_sum(opened, view(whitening.whiten), opened.remaining / 4)
+def columns(groups, opened, rows, whitening, radius):
+    """Wild bins and points, some columns left out, and a sum of wild features.
+
+    With `groups`, the last column is their code, and each has settings of its own.
+    """
+    table = Grouped(rows, groups)
+    ones = jnp.ones(table.shape, rows.dtype)
+    number = jnp.arange(ones.size, dtype=rows.dtype).reshape(table.shape)
+    center = whitening.center[: table.shape[1]] + number / 3
+    bins, share = Bins(center, radius * ones, number % 3), opened.remaining / 20
+    for own in (table, table.pooled()):
+        settings, place = jax.tree.map(lambda a, own=own: a[: own.shape[0]], (bins, number))
+        for asked in (place >= 0, place % 4 == 0):
+            _, opened = column_queries.bin_counts(opened, own, None, settings, asked, share)
+    for stride in (ones, 0 * ones, -radius * ones):
+        grid = Grid(center, radius * ones, -number, 2 * ones, stride, 1 + number % 2)
+        _, opened = column_queries.grid_counts(opened, table, grid, share)
+    _, opened = column_queries.code_counts(opened, table, 3, share)
+    if groups:
+        _, opened = column_queries.group_sizes(opened, table, share)
+
+    def features(cells, of_group):
+        return (cells - of_group(center)) * whitening.whitener[0, 0]
+
+    views = [table.averaged(features, jnp.asarray, by_cell) for by_cell in (False, True)]
+    for view in (table, *views):
+        _, opened = column_queries.bounded_sum(opened, view, share)
 
 
 def single_draws(opened, rows, whitening, radius):
@@ -105,8 +128,10 @@ QUERIES = {
     "poisson": (functools.partial(regression, jt.PoissonRegression(), None), distance),
     "bins": (bins, distance_of_bins),
     "cells": (cells, distance),
-    "columns": (columns, distance),
-    "columns, Laplace": (columns, distance),
+    "columns": (functools.partial(columns, None), distance),
+    "columns, Laplace": (functools.partial(columns, None), distance),
+    "groups": (functools.partial(columns, 3), distance),
+    "groups, Laplace": (functools.partial(columns, 3), distance),
     "draws": (single_draws, distance_of_draws),
 }
 

@@ -15,7 +15,18 @@ def test_the_mean_reveals_most_of_its_mu_and_no_more():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["summary, pure", "categorical, pure", "person", "group"])
+@pytest.mark.parametrize(
+    "name",
+    [
+        "summary, pure",
+        "histogram",
+        "histogram, person",
+        "histogram, group",
+        "categorical, pure",
+        "person",
+        "group",
+    ],
+)
 def test_other_queries_and_units_reveal_something_and_no_more_than_is_claimed(name):
     epsilon, mu, claimed = audit.audit(audit.CASES[name], 4_000)
     assert mu > 0.1 and not mu > claimed and epsilon <= audit.CASES[name].options["epsilon"]

@@ -64,6 +64,8 @@ def test_nor_does_a_regression(name, method):
         (jt.Summary(), (300, 20), 1e-6),
         (jt.Categorical(["a", "b", "c"]), (300,), 0),
         (jt.Summary(), (300, 4, 2), 0),
+        (jt.Summary(sd=False), (300, 4, 2), 0),
+        (jt.Categorical([1, 2]), (300, 4, 1), 0),
         (jt.Gaussian(), (300, 4, 2), 1e-6),
         (jt.LinearRegression(), (300, 4, 2), 1e-6),
     ],
@@ -76,9 +78,21 @@ def test_nor_do_summaries_people_and_the_labels_of_groups(family, shape, delta):
     assert not leaks(call, jax.ShapeDtypeStruct(shape, np.float32), exact_key())
 
 
+def test_nor_does_a_summary_with_no_groups_or_with_several_sets_of_them():
+    def call(x, key):
+        keys, family = jax.random.split(key), jt.Summary(quantiles=[0.5])
+        many = {"by": x[:, 0], "groups": range(2_000)}
+        return [
+            jt.fit(k, family, x, epsilon=1, delta=0, **m)
+            for k, m in zip(keys, ({}, many), strict=True)
+        ]
+
+    assert not leaks(call, jax.ShapeDtypeStruct((10**5, 2), np.float32), exact_key())
+
+
 def test_nor_does_the_search_for_labels():
     def call(counts, key):
-        return discovery.shown_counts(Grant(key, 1.0, 1e-6), counts, 5.0, norm=1)
+        return discovery.shown_counts(Grant(key, 1.0, 1e-6), counts, 5.0, 1.0, norm=1)
 
     assert not leaks(call, jax.ShapeDtypeStruct((2, 300), np.float32), exact_key())
 

@@ -48,6 +48,21 @@ def test_no_fit_overspends_whether_or_not_it_succeeds(rng, ledger, family):
     assert min(fractions) > 0.999  # Nor does one that succeeds leave anything unspent.
 
 
+@pytest.mark.parametrize("delta", [0, 1e-6])
+def test_nor_does_a_report_of_numbers_and_labels_for_people_in_groups(rng, ledger, delta):
+    table = {"pay": rng.lognormal(8, 1, 9_000), "sex": rng.choice(["f", "m"], 9_000)}
+    units = {"person": np.arange(9_000) // 2, "max_rows": 2, "by": np.arange(9_000) // 2 % 2}
+    groups = None if delta else [0, 1]
+    report = jt.describe(support.exact_key(), table, epsilon=1, delta=delta, groups=groups, **units)
+    draws, budget = ledger.take()[0], report[0][0].budget
+    if delta:
+        hidden = float(budget.threshold_delta)
+        assert books.delta_spent(draws, [], 1 + np.log1p(-hidden)) + hidden <= delta
+        assert 0.999 < books.total_mu(draws) / float(budget.mu) <= 1 + 1e-5
+    else:
+        assert 0.999 < sum(2**0.5 * draw.sensitivity / draw.sigma for draw in draws) <= 1
+
+
 def test_the_noise_is_as_declared_and_independent_across_columns_and_stages(rng, ledger):
     x, count = np.repeat(rng.standard_normal((N, 1), np.float32), 2, axis=1), 150
     samples = []

@@ -2,6 +2,7 @@
 
 import functools
 
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -9,7 +10,10 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.queries import column_queries
+from jaxtrunc.privacy.queries.grid import Grid
 from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.grouped import Grouped
 from jaxtrunc.privacy.rows.person_rows import PersonRows
 from tests.privacy.neighbours import QUERIES, Probe
 
@@ -24,7 +28,9 @@ def neighbours(draw, dtype, columns):
     """Two tables that differ in one row, and a whitening and a radius that may be as wild."""
     anything = st.floats(width=np.finfo(dtype).bits)
     tame = draw(st.booleans())
-    number = st.sampled_from([0, 1, -1, 0.5, 3, -1e6, 1e6]) | (st.nothing() if tame else anything)
+    number = st.sampled_from([0, 1, -1, 0.5, 2, 3, -1e6, 1e6]) | (
+        st.nothing() if tame else anything
+    )
     x = draw(arrays(dtype, (40, columns), elements=number, fill=number))
     other, row = x.copy(), draw(st.integers(0, 39))
     other[row] = -x[row] if draw(st.booleans()) else draw(arrays(dtype, columns, elements=anything))
@@ -52,7 +58,7 @@ def test_no_statistic_moves_further_than_declared(name, dtype, columns):
 UNIT_QUERIES = ["tapered", "cells", "linear", "columns", "columns, Laplace"]
 
 
-@pytest.mark.parametrize("name", UNIT_QUERIES)
+@pytest.mark.parametrize("name", [*UNIT_QUERIES, "groups", "groups, Laplace"])
 def test_nor_when_a_whole_person_is_replaced_by_one_with_other_rows(name):
     own = Probe(name, PersonRows)
     reached = []
@@ -97,3 +103,18 @@ def test_nor_in_a_float32_sum_of_twenty_million_rows(rng):
     x[12_345], other[12_345] = 5, -5
     moves = probe("tapered").moves(x, other, [0], [[1]], 1)
     assert np.all(moves <= 1) and moves.max() > 0.98
+
+
+def test_nor_in_the_long_float32_chunks_of_many_groups(rng):
+    def counts(opened, rows, *_):
+        ones = jnp.ones((50, 1), rows.dtype)
+        grid = Grid(0 * ones, ones, 0 * ones, ones, ones, 2 * ones)
+        column_queries.grid_counts(opened, Grouped(rows, 50), grid, opened.remaining)
+
+    own = Probe("groups")
+    own.query = counts
+    # Nearly all votes fall on two points, where a float32 cannot hold every thousandth of one.
+    x = np.float32(np.c_[rng.uniform(0, 0.1, 200_000), np.zeros(200_000)])
+    other = x.copy()
+    x[7], other[7] = [0, 0], [1, 49]
+    assert 0.97 < own.moves(x, other, [0, 0], np.eye(2), 1).max() <= 1

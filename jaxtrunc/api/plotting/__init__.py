@@ -12,6 +12,7 @@ import numpy as np
 from jaxtrunc._core.files import replacing
 from jaxtrunc.api.inference import confidence_interval
 from jaxtrunc.api.plotting.comparisons import draw_side_by_side
+from jaxtrunc.api.plotting.described import draw_described
 from jaxtrunc.api.plotting.models import draw_model
 from jaxtrunc.api.plotting.sweeps import draw_sweep
 from jaxtrunc.estimation.release import Release
@@ -24,11 +25,11 @@ def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = 
     """Draw the fitted densities with their uncertainty, and the correlations if there are any.
 
     A regression or a `Custom` family shows its coefficients with 95% intervals, `Summary` its
-    quantiles and means, and `Categorical` its shares. Groups stand side by side. A sweep shows its
+    histograms and means, and `Categorical` its shares. Groups stand side by side. A sweep shows its
     error and coverage against epsilon and the number of rows. This needs the `plot` extra.
 
     Args:
-        release: One release, its groups, a sweep, or a list of releases that describe one table.
+        release: One release, its groups, a sweep, or a report.
         path: A file to save it to, whose suffix gives the format.
 
     Returns:
@@ -58,7 +59,9 @@ def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = 
     elif not any(np.any(each.ok) for each in releases):
         reason = (next(iter(first)) if np.ndim(first.status) else first).message
         raise ValueError(f"release has no estimate: {reason}")
-    elif len(releases) > 1 or np.ndim(first.status) or first.family.is_descriptive:
+    elif all(each.family.is_descriptive for each in releases):
+        draw_described(figure, releases)
+    elif len(releases) > 1 or np.ndim(first.status):
         draw_side_by_side(figure, releases)
     else:
         draw_model(figure, first)

@@ -1,24 +1,54 @@
 """What the pictures share."""
 
 import math
-from typing import TYPE_CHECKING
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
 
-from jaxtrunc._core.printing import printable
+import numpy as np
+
+from jaxtrunc._core.printing import shortened
+from jaxtrunc.estimation import text
+from jaxtrunc.estimation.estimates import Estimate
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+MOST_GROUPS = 30
+
 
 def short(label: str) -> str:
     """A user's text, fit to draw with `parse_math=False`."""
-    label = printable(label)
-    return label if len(label) <= 28 else label[:27] + "…"
+    return shortened(label, 28)
 
 
 def panels(figure: "Figure", count: int, height: float) -> list["Axes"]:
-    """That many, three to a row."""
-    across = min(count, 3) if count != 4 else 2
+    """That many, three to a row, or more if they are many."""
+    across = max(min(count, 3), round(count**0.5 * 0.7)) if count != 4 else 2
     down = math.ceil(count / across)
     figure.set_size_inches(max(4.2 * across, 7), height * down + 0.9)
     return [figure.add_subplot(down, across, number + 1) for number in range(count)]
+
+
+def caption(figure: "Figure", releases: Sequence[Any], more: str) -> None:
+    """What the `releases` cost, and `more`."""
+    said = [
+        text.cost(*releases).splitlines()[0],
+        "Black lines and those through points are 95% intervals.",
+        more,
+    ]
+    figure.suptitle(" ".join(filter(None, said)), fontsize=10, wrap=True)
+
+
+def points(axes: "Axes", found: Sequence[Estimate], places: Any, **style: Any) -> None:
+    """Estimates with their intervals, at those heights."""
+    values, _, low, high = np.array([each[2:6] for each in found]).reshape(-1, 4).T
+    axes.errorbar(values, places, xerr=np.abs([values - low, high - values]), ms=4, **style)
+
+
+def name_lines(axes: "Axes", names: Sequence[str]) -> None:
+    """From the top down."""
+    axes.use_sticky_edges = False
+    axes.set_yticks(range(len(names)), map(short, names), parse_math=False, fontsize=9)
+    axes.set_ylim(len(names) - 0.5, -0.5)
+    axes.locator_params(axis="x", nbins=5)

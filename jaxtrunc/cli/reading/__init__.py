@@ -6,8 +6,8 @@ each record is a row and each cell is parsed by itself, so a changed record chan
 cell can cause an error or appear in a message.
 """
 
-from jaxtrunc.cli.reading.columns import Wanted, identifiers, listed_in
+from jaxtrunc.cli.reading.columns import Described, Wanted, identifiers, listed_in
 from jaxtrunc.cli.reading.formats import open_table
 from jaxtrunc.cli.reading.reader import Layout, Reader
 
-__all__ = ["Layout", "Reader", "Wanted", "identifiers", "listed_in", "open_table"]
+__all__ = ["Described", "Layout", "Reader", "Wanted", "identifiers", "listed_in", "open_table"]

@@ -1,16 +1,16 @@
 """Which columns to read."""
 
 import csv
-import re
-import unicodedata
 from collections.abc import Sequence
 from typing import NamedTuple
 
+from jaxtrunc._core.names import folded, is_identifier
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.privacy.input.column import Kind
 
 _MOST_LISTED = 20
-_IDENTIFIER = re.compile(r"(.* )?id|row ?(names?|number)?|index|unnamed.*|\.\.\.1")
+_NO_DELTA = "as text, which needs --delta, such as 1e-6"
+_UNORDERED = "as dates that need --date-order"
 
 
 def numbered(count: int) -> list[str]:
@@ -20,7 +20,16 @@ def numbered(count: int) -> list[str]:
 
 def identifiers(names: Sequence[str]) -> list[str]:
     """Those that are probably row numbers or keys, by the name alone."""
-    return [name for name in names if _IDENTIFIER.fullmatch(_folded(name))]
+    return [name for name in names if is_identifier(name)]
+
+
+class Described(NamedTuple):
+    """What `describe` adds. It takes dates and labels too, and no row numbers."""
+
+    categories: Sequence[str]  # Among the wanted `labels`, and not read as numbers as well.
+    dates: Sequence[str]  # Likewise.
+    date_order: str | None
+    finds_labels: bool
 
 
 class Wanted(NamedTuple):
@@ -34,6 +43,7 @@ class Wanted(NamedTuple):
     ids: str | None = None  # The one among `labels` that tells people apart.
     # Pairs of one of the `labels` and a label that the user named, which thus means nothing else.
     listed: Sequence[tuple[str, str]] = ()
+    described: Described | None = None  # If each column is to be described by itself.
 
     def listed_for(self, column: str | None) -> list[str]:
         """The labels that were named for it."""
@@ -49,16 +59,26 @@ class Chosen(NamedTuple):
     label_names: list[str]
     left_out: dict[str, list[str]]  # By the reason, those that the user did not choose to leave.
     are_words: list[bool]  # For each column that was asked for as numbers.
+    are_dates: list[bool]  # For each of labels, whether it was taken for dates.
+    date_order: str | None = None
 
     def described(self) -> str:
         """For the user to check."""
-        named = {"columns": self.names, "labels in": self.label_names}
+        kinds = list(zip(self.label_names, self.are_dates, strict=True))
+        order = f" as --date-order {self.date_order}" if self.date_order else ""
+        named = {"columns": self.names, "labels in": [name for name, dated in kinds if not dated]}
+        named[f"dates{order} in"] = [name for name, dated in kinds if dated]
         named |= {f"left out {reason}:": names for reason, names in self.left_out.items()}
         return "; ".join(f"{title} {', '.join(names)}" for title, names in named.items() if names)
 
 
-def choose(names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted) -> Chosen:
-    """By their kinds. Here `BINARY` is words like yes, and `UNDECLARED` showed no value."""
+def choose(
+    names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted, unordered: Sequence[int] = ()
+) -> Chosen:
+    """By their kinds. Here `BINARY` is words like yes, and `UNDECLARED` showed no value.
+
+    Dates whose order of day and month is not known are `unordered`.
+    """
     shown = [name or number for name, number in zip(names, numbered(len(names)), strict=True)]
     last = [] if wanted.response is None else [_place(names, wanted.response)]
     labels, asked = [_place(names, name) for name in wanted.labels], wanted.numbers
@@ -66,11 +86,12 @@ def choose(names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted) -> Chose
     if asked is None:
         chosen = []
         for place in (place for place in range(len(names)) if place not in last + labels):
-            if (reason := _reason_to_leave(names[place], kinds[place], wanted)) is None:
+            reason = _reason_to_leave(names[place], kinds[place], wanted)
+            if (reason := reason or (_UNORDERED if place in unordered else None)) is None:
                 chosen.append(place)
             elif names[place] or kinds[place] != Kind.UNDECLARED:  # Or it is a margin.
                 left_out.setdefault(reason, []).append(shown[place])
-        if not chosen and not (wanted.sorts and labels):
+        if not chosen and not (wanted.described and labels):
             raise UsageError("no column of numbers was found: pass --columns, or check --delimiter")
     else:
         listed = listed_in(asked, names) if isinstance(asked, str) else asked
@@ -80,11 +101,25 @@ def choose(names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted) -> Chose
     either = (
         chosen if wanted.sorts is True else [_place(names, name) for name in wanted.sorts or ()]
     )
-    words = [p for p in chosen if p in either and kinds[p] in (Kind.TEXT, Kind.BINARY, Kind.TIME)]
-    places = [p for p in chosen if p not in last + words] + last
+    as_text, apart, dated = {Kind.TEXT, Kind.BINARY, Kind.DATE, Kind.TIME}, [], []
+    if (described := wanted.described) is not None:
+        as_text = as_text if described.finds_labels else {Kind.DATE}
+        dated = [_place(names, name) for name in described.dates]
+        apart = [_place(names, name) for name in described.categories] + dated
+        if len(set(apart)) < len(apart):
+            raise UsageError("--categories and --dates must name no column twice")
+        dated += [p for p in either if kinds[p] == Kind.DATE and p not in labels]
+    if unclear := [shown[p] for p in dated if p in unordered]:
+        raise UsageError(
+            f"the dates in {unclear[0]} may start with the day or the month: pass --date-order"
+        )
+    words = [p for p in chosen if p in either and kinds[p] in as_text]
+    places = [p for p in chosen if p not in last + words + apart] + last
     labels += [p for p in words if p not in labels or wanted.sorts is not True]
     named = [shown[p] for p in places], [shown[p] for p in labels]
-    return Chosen(places, labels, *named, left_out, [p in words for p in chosen])
+    first = len(wanted.labels) - len(apart)  # Those before it name groups and people.
+    are_dates = [place in dated and number >= first for number, place in enumerate(labels)]
+    return Chosen(places, labels, *named, left_out, [p in words for p in chosen], are_dates)
 
 
 def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:
@@ -92,8 +127,12 @@ def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:
         return "for having no name"
     if kind == Kind.UNDECLARED:
         return "as empty in the first rows"
-    is_usable = kind in (Kind.NUMBER, Kind.BINARY) or (kind == Kind.TEXT and wanted.sorts is True)
-    return None if is_usable else f"as {kind.value}"
+    if (described := wanted.described) is not None:
+        if is_identifier(name):
+            return "as row numbers or ids"
+        if kind in (Kind.TEXT, Kind.DATE):
+            return None if kind == Kind.DATE or described.finds_labels else _NO_DELTA
+    return None if kind in (Kind.NUMBER, Kind.BINARY) else f"as {kind.value}"
 
 
 def listed_in(text: str, names: Sequence[str] = ()) -> list[str]:
@@ -102,7 +141,7 @@ def listed_in(text: str, names: Sequence[str] = ()) -> list[str]:
 
 
 def _place(names: Sequence[str], asked: str) -> int:
-    for form in (str.strip, _folded):
+    for form in (str.strip, folded):
         places = [place for place, name in enumerate(names) if form(name) == form(asked)]
         if len(places) == 1:
             return places[0]
@@ -113,7 +152,3 @@ def _place(names: Sequence[str], asked: str) -> int:
         return int(asked) - 1
     listed = ", ".join(filter(None, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
     raise UsageError(f"there is no column {asked!r}: the columns are {listed}")
-
-
-def _folded(name: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", name).casefold().replace("_", " ").split())

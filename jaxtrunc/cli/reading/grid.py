@@ -8,12 +8,15 @@ import numpy as np
 import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
-from jaxtrunc.cli.reading import columns, numbers
+from jaxtrunc.cli.reading import columns, dates, numbers
 from jaxtrunc.cli.reading.missing import MissingCodes
 from jaxtrunc.cli.reading.reader import Layout
 from jaxtrunc.privacy.input.column import Kind
 
 SAMPLE_ROWS = 1_000
+# Words among numbers are answers, and no slips, if they are this many, this part of the cells, and
+# the column has no more values than the last figure.
+_FEWEST_WORDS, _LEAST_WORDS, _MOST_ANSWERS = 5, 0.01, 40
 
 
 class Grid(NamedTuple):
@@ -58,7 +61,13 @@ def find_grid(rows: Sequence[Sequence[str]], layout: Layout, wanted: columns.Wan
         [cell for cell in column if cell not in gaps]
         for column in _by_column(body if header else [first, *body], width)
     ]
-    chosen = columns.choose(names, list(map(_kind_of, cells)), wanted)
+    kinds = [_kind_of(own, by_itself=wanted.described is not None) for own in cells]
+    dated, order = [], wanted.described and wanted.described.date_order
+    if wanted.described is not None and order is None and not layout.strict:
+        dated = [p for p, k in enumerate(kinds) if k == Kind.DATE and dates.needs_order(cells[p])]
+        order = dates.detect_order([cell for place in dated for cell in cells[place]])
+    chosen = columns.choose(names, kinds, wanted, unordered=() if order else dated)
+    chosen = chosen._replace(date_order=order)
     decimal = layout.decimal or numbers.detect_decimal(
         [cell for place in chosen.places for cell in cells[place]], layout.delimiter
     )
@@ -144,16 +153,28 @@ def _is_numeric(cells: list[str]) -> bool:
     return bool(present) and numbers.are_numbers(present).mean() > 0.5
 
 
-def _kind_of(cells: list[str]) -> Kind:
-    """That of most of the cells that are present. A file declares none."""
+def _kind_of(cells: list[str], by_itself: bool) -> Kind:
+    """That of most of the cells that are present. A file declares none.
+
+    Where a column is described `by_itself`, a few answers such as 1, 2 and "5+" are labels.
+    """
     present = [cell for cell in cells if not numbers.is_missing(cell)]
     if not present:
         return Kind.UNDECLARED
     if _is_numeric([cell for cell in present if not numbers.is_flag(cell)]):
-        return Kind.NUMBER
+        words = np.sum(~numbers.are_numbers(present))
+        has_words = words >= max(_FEWEST_WORDS, _LEAST_WORDS * len(present))
+        return (
+            Kind.TEXT
+            if by_itself and has_words and len(set(present)) <= _MOST_ANSWERS
+            else Kind.NUMBER
+        )
     if _is_numeric(present):
         return Kind.BINARY
-    return Kind.TIME if 2 * sum(map(numbers.is_time, present)) > len(present) else Kind.TEXT
+    for kind, is_one in ((Kind.DATE, dates.is_date), (Kind.TIME, dates.is_time_of_day)):
+        if 2 * sum(map(is_one, present)) > len(present):
+            return kind
+    return Kind.TEXT
 
 
 def _by_column(rows: list[list[str]], width: int) -> list[list[str]]:

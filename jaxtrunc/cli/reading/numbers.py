@@ -11,13 +11,6 @@ from jaxtrunc.cli.errors import UsageError
 _MISSING = re.compile(
     r"|[-.?*–—]+|#?n\.?/?a\.?|<na>|nan|nat|null|none|nil|missing|unknown|\\n|#.*[!?]", re.I
 )
-_MONTH = r"(?:jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*\.?"
-_DATE = (
-    r"\d{4}([-/.])\d\d?\1\d\d?|\d\d?([-/.])\d\d?\2(?:\d\d){1,2}"
-    rf"|(?:\d\d?[-/. ]*{_MONTH}|{_MONTH} \d\d?,?)[-/ ]*(?:\d\d){{1,2}}"
-)
-_CLOCK = r"\d\d?:\d\d(?::\d\d(?:\.\d+)?)? ?(?:[ap]m|z|utc|[+-]\d\d:?\d\d)?"
-_TIME = re.compile(rf"(?:{_DATE})(?:[ T]{_CLOCK})?|{_CLOCK}", re.I)
 _FLAGS = {"true": "1", "yes": "1", "false": "0", "no": "0"}
 _CURRENCIES = "[$€£¥₹]"
 # A mark that is used by under this part of the cells which show one is a slip, not a second style.
@@ -53,11 +46,6 @@ def are_numbers(cells: Sequence[str]) -> np.ndarray:
 def is_flag(cell: str) -> bool:
     """Whether `cell` is a word that is read as 0 or 1."""
     return cell.strip().lower() in _FLAGS
-
-
-def is_time(cell: str) -> bool:
-    """Whether `cell` looks like a date, or a time of day."""
-    return _TIME.fullmatch(cell.strip()) is not None
 
 
 def are_totals(starts: pl.Series, delimiter: str = "") -> np.ndarray:

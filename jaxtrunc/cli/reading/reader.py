@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.reading import dates
 from jaxtrunc.cli.reading.columns import Chosen, Wanted
 from jaxtrunc.cli.reading.missing import MissingCodes
 from jaxtrunc.privacy.input import cells
@@ -68,6 +69,11 @@ class Reader:
         table = self._table
         return f"{table.dialect} {self._missing.described()}; {table.chosen.described()}"
 
+    @property
+    def left_out(self) -> dict[str, str]:
+        """For each column that is not read, though the user did not say so, the reason."""
+        return {name: why for why, names in self._table.chosen.left_out.items() for name in names}
+
     def in_memory_or_streamed(self) -> Any:
         """An argument `x` for `fit`."""
         chunks, entries = [], 0
@@ -83,7 +89,7 @@ class Reader:
         return np.concatenate([np.empty((0, len(self.names))), *self._pass()])
 
     def labels(self) -> list[Column]:
-        """The columns of text, in the order of `label_names`. Call it after the numbers."""
+        """The columns of text or dates, in the order of `label_names`. Ask after the numbers."""
         if not self.label_names:
             return []
         columns, spoiled = self._table.labels()
@@ -96,7 +102,16 @@ class Reader:
         ]
         self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
         pairs = zip(self.label_names, found, strict=True)
-        return [Column(Kind.TEXT, cells.objects(texts), name=name) for name, texts in pairs]
+        return [
+            self._dates(name, texts)
+            if is_date
+            else Column(Kind.TEXT, cells.objects(texts), name=name)
+            for (name, texts), is_date in zip(pairs, self._table.chosen.are_dates, strict=True)
+        ]
+
+    def _dates(self, name: str, texts: list[str | None]) -> Column:
+        read = {text: dates.parse(text, self._table.chosen.date_order) for text in set(texts)}
+        return Column(Kind.DATE, cells.objects([read[text] for text in texts]), name=name)
 
     def _ids(self, column: Column) -> list[str | None]:
         """A spoiled row keeps its id, or its other cells would decide the number of people."""

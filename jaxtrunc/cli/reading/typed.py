@@ -74,6 +74,7 @@ def _table(
     # In a file, booleans are numbers.
     kinds = [Kind.NUMBER if kind == Kind.BINARY else kind for kind in kinds]
     chosen, decimal = columns.choose(names, kinds, wanted), layout.decimal or "."
+    chosen = chosen._replace(date_order=wanted.described and wanted.described.date_order)
     if any(kinds[place] not in (Kind.NUMBER, Kind.TEXT) for place in chosen.places):
         raise UsageError("the chosen columns must hold numbers or text, and not dates or bytes")
     empty = [read(place, 0, 0) for place in chosen.places]

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxtrunc.estimation import tuning
+from jaxtrunc.estimation.hidden_tail import Tail, with_tail
 from jaxtrunc.estimation.radial import spherical
 from jaxtrunc.privacy.queries.clipping import Truncation
 
@@ -91,17 +92,8 @@ def read_tails(
 
 
 def _denoised(counts: Array, sigma: Array, expected: Array, norms: Array) -> Array:
-    """Believe bins that are sure, or plausible and joined to the bulk; extrapolate the rest."""
-    beyond_bulk = jnp.arange(counts.size) > jnp.argmax(expected)
-    gaps = lax.cummax((beyond_bulk & (counts < tuning.PLAUSIBLE * sigma)).astype(jnp.int32))
-    believed = (gaps == 0) | (counts > tuning.SURE * sigma)
-    # A count that has only just passed for plausible owes most of that to the noise.
-    counts = jnp.where(
-        beyond_bulk, counts - (tuning.PLAUSIBLE * sigma) ** 2 / jnp.abs(counts), counts
-    )
-    heavy = believed & beyond_bulk & (counts > expected)
-    source = jnp.log(jnp.where(heavy, jnp.minimum(counts, 3 * sigma), 0))
-    decay = tuning.TAIL_INDEX * jnp.log(norms)
-    extrapolated = jnp.exp(lax.cummax(source + decay) - decay)
-    hidden = jnp.maximum(extrapolated, jnp.minimum(expected, tuning.PLAUSIBLE * sigma))
-    return jnp.where(believed, jnp.maximum(counts, jnp.where(beyond_bulk, hidden, 0)), hidden)
+    """The clear counts, and beyond them the hidden tail, or what little the Gaussian expects."""
+    is_bulk = jnp.arange(counts.size) <= jnp.argmax(expected)
+    clear, tail = with_tail(counts / sigma, is_bulk, norms, Tail.likely)
+    hidden = jnp.maximum(sigma * tail, jnp.minimum(expected, tuning.PLAUSIBLE * sigma))
+    return jnp.where(clear, jnp.maximum(counts, 0), hidden)

@@ -1,1 +1,1 @@
-"""`Summary` and `Categorical`: histograms of each column, and sums in the ranges they show."""
+"""`Summary` and `Categorical`: one histogram of each column, and all that follows from it."""

@@ -1,4 +1,4 @@
-"""What `plan` expects of `Summary` and `Categorical`."""
+"""What can be expected of `Summary` and `Categorical`, from public sizes alone."""
 
 from typing import Any
 
@@ -6,11 +6,32 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc.methods.describing import shares, summary, tuning
+from jaxtrunc.methods.describing import tuning
+from jaxtrunc.methods.locating import tuning as locating
 from jaxtrunc.privacy.accounting.account import Account
 
-# A Gaussian column's range in standard deviations, and a wide row's radius over its usual length.
-_RANGE, _RADIUS = 6.0, 1.35
+# A Gaussian column's range in standard deviations, and the rounds that locating usually takes.
+_RANGE, _ROUNDS = 6.0, 1.5
+# A column is usually found if a round can have this many cells for each unit of noise.
+_ADVISED_SIGNAL = 9.0
+
+
+def advised_rows(unit_noise: Array, norm: int, columns: int) -> Array:
+    """About how many cells a column needs, where a sensitivity of one would get that noise."""
+    most = locating.SHARES_BY_CELL[norm][1]
+    return jnp.ceil(_ADVISED_SIGNAL * unit_noise * (2 * columns / most) ** (1 / norm))
+
+
+def advised_rows_for_labels(account: Account, columns: int) -> Array:
+    """Twice what the total of a column of labels needs."""
+    noise = account.sigma_for((2 * columns) ** (1 / account.norm), 1.0)
+    return jnp.ceil(2 * tuning.LEAST_TOTAL * noise)
+
+
+def left_by_locating(noise: Any, norm: int, xp: Any = np) -> Any:
+    """The share of the budget, where all of it would put that `noise` in a histogram's shares."""
+    needed = (locating.SIGNAL_BY_CELL[norm] * noise) ** norm
+    return 1 - _ROUNDS * xp.clip(needed, *locating.SHARES_BY_CELL[norm])
 
 
 def variances(
@@ -21,15 +42,14 @@ def variances(
     The entries are the means of Gaussian columns in their standard deviations, or equal shares.
     """
     norm = account.norm
+    noise = account.sigma_for((2 * columns) ** (1 / norm), 1.0) / rows
     if family.has_levels:
         k = family.statistic_size(1) + 1
-        noise = account.sigma_for(2 ** (1 / norm), 1.0) / rows
-        return shares.advised_rows(account), noise**2 + 1 / (k * rows), max(k - 1, 1)
-    at_whole = account.sigma_for((2 * columns) ** (1 / norm), 1.0) / rows
-    left = 1 - jnp.clip((tuning.ROUGH_SIGNAL * at_whole) ** norm, *tuning.ROUGH_SHARES[norm])
-    left -= jnp.clip((tuning.CLOSE_SIGNAL * at_whole) ** norm, *tuning.CLOSE_SHARES[norm])
-    extent = 2 * _RADIUS if norm == 2 and columns >= tuning.WIDE else _RANGE
-    noise = account.sigma_for(
-        extent * columns ** (1 / norm), left * summary.parts_for(family)["mean"]
-    )
-    return summary.advised_rows(account, columns), (noise / rows) ** 2 + 1 / rows, columns
+        return advised_rows_for_labels(account, 1), noise**2 + 1 / (k * rows), max(k - 1, 1)
+    noise /= left_by_locating(noise, norm, jnp) ** (1 / norm)
+    if family.sd or family.quantiles:
+        steps = jnp.clip(tuning.STEPS_PER_ROOT_SIGNAL / jnp.sqrt(noise), *tuning.STEPS)
+        noise *= _RANGE * jnp.sqrt((steps + 2) / 12)
+    else:
+        noise *= _RANGE / (2 * tuning.DIRECT_PARTS[1]) ** (1 / norm)
+    return advised_rows(account.sigma_for(1.0, 1.0), norm, columns), noise**2 + 1 / rows, columns

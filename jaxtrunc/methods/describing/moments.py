@@ -1,102 +1,83 @@
-"""Each column's mean and standard deviation, clipped where its histogram says is best."""
+"""One column's mean and variance, and their errors, from its distribution."""
 
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc.methods.describing import sums, tuning
-from jaxtrunc.methods.describing.search import Columns
-from jaxtrunc.methods.locating.tuning import FEWEST_ALIKE
-from jaxtrunc.privacy.accounting.account import Account
-from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.estimation.histogram import beside_points
+from jaxtrunc.methods.describing import tuning
+from jaxtrunc.methods.describing.denoising import Distribution
+from jaxtrunc.methods.describing.support import Counted
 
 
 class Moment(NamedTuple):
-    """For each column, in the units of its profile."""
+    """An estimate, and the parts of its error."""
 
     value: Array
     noise: Array
-    lost: Array  # What clipping is thought to have cut.
+    unseen: Array  # From the tails, and from where cells lie between the points.
+    spread: Array  # The standard deviation of what one row adds.
 
-    @property
-    def error(self) -> Array:
-        """From both."""
-        return jnp.hypot(self.noise, self.lost)
-
-
-def offsets(table: Array, center: Array, unit: Array) -> Array:
-    """Of the cells, and NaN for those that are not finite."""
-    return jnp.where(jnp.isfinite(table), (table - center) / unit, jnp.nan)
+    def error(self, rows: Array) -> Array:
+        """With the sampling error of that many `rows`."""
+        return jnp.sqrt(self.noise**2 + self.unseen**2 + self.spread**2 / rows)
 
 
-def measure_means(
-    account: Account, rows: Rows, columns: Columns, share: Array
-) -> tuple[Moment, Account]:
-    """As offsets from the means of the profiles."""
-    profile, cells = columns.profile, columns.present(rows.count)
-    center, unit, (first, last) = profile.mean(), profile.unit(), profile.hull()
-    is_wide = account.norm == 2 and rows.width >= tuning.WIDE
-    cost = sums.noise_in_ranges(account, rows.width, share, cells)
-    above, lost_above = profile.best_limit(center, 1, 1, cost, (center - first) / unit)
-    below, lost_below = profile.best_limit(center, -1, 1, cost, above)
-    # Other values beside a single one are taken to be like a flag's.
-    above, below = (jnp.where(first < last, each, 1) for each in (above, below))
-    scale = jnp.where(first < last, jnp.sqrt(profile.moment(center, 2)), 1)
-    if is_wide:  # Whole rows are limited, so a cell can go far at little cost.
-        scale = _shaped(columns, scale)
-        above = below = jnp.maximum(jnp.maximum(above, below), tuning.FAR_CELL * scale)
-        lost_above = lost_below = 0 * scale
-    boxed = sums.Boxed(
-        lambda table: offsets(table, center, unit), -below, above, _if_found(columns, scale)
+class Moments(NamedTuple):
+    """Of the offsets from `center`, in a `unit` in which no power overflows."""
+
+    center: Array
+    unit: Array
+    offsets: Array  # Of the points.
+    mean: Moment
+    variance: Moment
+    in_tails: Array  # For each side, the variance that a heavy tail would add.
+    is_resolved: Array  # Whether the points are fine enough to show the spread.
+
+
+def moments_of(counted: Counted, found: Distribution, norm: int) -> Moments:
+    """A split vote leaves the mean as it is, and adds a variance that is taken out here."""
+    grid, shares, tails = counted.grid, found.shares, found.tails
+    steps = grid.offsets()
+    fullest = steps[jnp.argmax(shares)]
+    reached = jnp.abs(steps - fullest)
+    span = jnp.max(
+        reached,
+        where=(shares + jnp.sum(tails.heavy, axis=0) > 0)
+        | (steps == grid.low)
+        | (steps == grid.high),
+        initial=1,
     )
-    measure = sums.mean_in_ball if is_wide else sums.mean_in_box
-    (value, noise), account = measure(account, rows, boxed, cells, share)
-    value += tuning.RESTORED * (lost_above - lost_below)
-    return Moment(value, noise, jnp.maximum(lost_above, lost_below)), account
+    offsets = jnp.clip((steps - fullest) / span, -1e3, 1e3)
+    mean = shares @ offsets
+    squares = jnp.square(offsets - mean)
 
+    below, above = beside_points(offsets, shares, found.atoms)
+    between = above[:-1] + below[1:]
+    # Cells that are spread evenly over a gap, or over its whole numbers, add this (Sheppard).
+    gaps = jnp.diff(offsets) ** 2 - jnp.where(found.is_whole, 1 / (span * grid.step) ** 2, 0)
+    raw = shares @ squares
+    added = jnp.minimum(between @ jnp.maximum(gaps, 0) / 6, 0.75 * raw)
+    is_resolved = added < tuning.UNRESOLVED * raw
 
-def measure_variances(
-    account: Account, rows: Rows, columns: Columns, center: Array, share: Array
-) -> tuple[Moment, Account]:
-    """About the means that were measured."""
-    profile, cells = columns.profile, columns.present(rows.count)
-    unit, rough, (first, last) = profile.unit(), profile.moment(center, 2), profile.hull()
-    cost = sums.noise_in_ranges(account, rows.width, share, cells)
-    reach, lost = profile.best_limit(center, 0, 2, cost, 0 * cost)
-    top, scale = (jnp.where(first < last, each, 1) for each in (reach**2, rough))
-    guess = jnp.clip(rough - lost, 0, top)
-    boxed = sums.Boxed(
-        lambda table: offsets(table, center, unit) ** 2 - guess,
-        -guess,
-        top - guess,
-        _if_found(columns, scale),
+    def moment(value: Array, influence: Array, further: Array | float) -> Moment:
+        own, k = jnp.where(found.measured, influence, 0), jnp.sum(found.measured, dtype=raw.dtype)
+        # The counts' errors are independent, but for what is known of their total.
+        noise = jnp.maximum(own @ own - jnp.sum(own) ** 2 / (k + counted.total_variance), 0)
+        return Moment(
+            value,
+            tuning.WIDENING[norm] * jnp.sqrt(noise) / found.total,
+            jnp.hypot(tails.error(influence) / found.total, further),
+            jnp.sqrt(shares @ influence**2),
+        )
+
+    return Moments(
+        center=grid.origin + grid.step * fullest,
+        unit=grid.step * span,
+        offsets=offsets,
+        mean=moment(mean, offsets - mean, 0.0),
+        variance=moment(raw - added, squares - raw, jnp.where(is_resolved, added / 2, raw / 2)),
+        in_tails=(tails.heavy - tails.likely) @ squares / found.total,
+        is_resolved=is_resolved | (raw == 0),
     )
-    (value, noise), account = sums.mean_in_box(account, rows, boxed, cells, share)
-    value += guess + tuning.RESTORED * lost
-    # Where noise dominates, the histogram knows better.
-    doubt = scale * jnp.hypot(tuning.VARIANCE_SIGNAL * profile.noise, 0.3)
-    trust = jnp.nan_to_num(doubt**2 / (doubt**2 + noise**2))
-    return Moment(
-        jnp.maximum(rough + trust * (value - rough), 0), noise * trust**0.5, lost
-    ), account
-
-
-def _if_found(columns: Columns, scale: Array) -> Array:
-    return jnp.where(columns.found, scale, jnp.inf)
-
-
-def _shaped(columns: Columns, sd: Array) -> Array:
-    """Units for the noise, between each column's own spread and the usual one (Aumüller 2023)."""
-    (first, last), unit = columns.profile.hull(), columns.profile.unit()
-    # What the sparse columns show stands for those that show one value.
-    sparse = columns.found & (first < last) & (jnp.max(columns.profile.masses, axis=1) > 0.5)
-    common = jnp.nanmedian(jnp.where(sparse, unit, jnp.nan)) * (jnp.sum(sparse) >= FEWEST_ALIKE)
-    extent = jnp.where(first < last, 1, jnp.fmax(common / unit, 1))
-    own = jnp.maximum(jnp.where(first < last, sd, 0), extent / tuning.RANGE_IN_UNITS)
-    usual = jnp.nanmedian(jnp.where(columns.found, own * unit, jnp.nan))
-    ratio = jnp.clip(own * unit / usual, 1 / tuning.SHAPED_SPREADS, tuning.SHAPED_SPREADS)
-    scale = own / jnp.sqrt(ratio)
-    # So that a usual row has a squared length of one for each column.
-    sizes = jnp.where(columns.found & (first < last), jnp.square(sd / scale), 0)
-    return scale * jnp.sqrt(jnp.maximum(jnp.sum(sizes) / jnp.sum(columns.found), 1e-2))

@@ -1,117 +1,122 @@
-"""`Summary`, from the rows to a release."""
+"""`Summary`, from the rows to a release: find each column, and count one histogram of it."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc.estimation.evidence import threshold
+from jaxtrunc.estimation.histogram import quantile_intervals, quantiles
 from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released
-from jaxtrunc.estimation.status import ColumnStatus, Status
+from jaxtrunc.estimation.status import Status
 from jaxtrunc.methods import clustering
-from jaxtrunc.methods.describing import moments, tuning
-from jaxtrunc.methods.describing.quantiles import measure_quantiles
-from jaxtrunc.methods.describing.search import Columns, find_columns
-from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.methods.describing import tuning
+from jaxtrunc.methods.describing.columns import Measured, Said, Z, said_of
+from jaxtrunc.methods.describing.denoising import denoised
+from jaxtrunc.methods.describing.direct_mean import direct_part, summed_means
+from jaxtrunc.methods.describing.forecast import advised_rows
+from jaxtrunc.methods.describing.grids import grid_for
+from jaxtrunc.methods.describing.moments import Moments, moments_of
+from jaxtrunc.methods.describing.support import Counted
+from jaxtrunc.methods.locating.by_cell import find_by_cell
+from jaxtrunc.methods.locating.tuning import MODE
+from jaxtrunc.privacy.accounting.account import Account, Noisy
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.groups import measure_sizes
+from jaxtrunc.privacy.queries.column_queries import grid_counts
+from jaxtrunc.privacy.rows.grouped import Grouped
 
 
-def summarize(grant: Grant, rows: Rows, family: Any, norm: int) -> Release:
-    """Find the columns, and spend the rest on their means, spreads and quantiles."""
-    if not family.sd and not family.quantiles:  # Then each person's mean is all that matters.
-        return _summarize(grant, rows.of_means(), family, norm)
-    return _summarize(grant, rows, family, norm)
-
-
-def parts_for(family: Any) -> dict[str, float]:
-    """How the budget that locating leaves is divided."""
-    quantiles = tuning.QUANTILE_PART * len(family.quantiles) ** 0.5
-    parts = {"mean": tuning.MEAN_PART, "sd": tuning.SD_PART * family.sd, "quantiles": quantiles}
-    return {name: part / sum(parts.values()) for name, part in parts.items() if part}
-
-
-def advised_rows(account: Account, columns: int) -> Array:
-    """About how many cells a column needs, to be found."""
-    most = tuning.ROUGH_SHARES[account.norm][1]
-    return jnp.ceil(
-        tuning.LEAST_SIGNAL * account.sigma_for((2 * columns) ** (1 / account.norm), most)
-    )
-
-
-def _summarize(grant: Grant, rows: Rows, family: Any, norm: int) -> Release:
-    grant, design_effects = clustering.set_aside(grant, rows, norm, by_cell=True)
+def summarize(grant: Grant, table: Grouped, family: Any, norm: int) -> Release:
+    """A batch, with one release for each group."""
+    means_only, (_, d) = not family.sd and not family.quantiles, table.shape
+    if means_only:  # Then each person's mean is all that matters.
+        table = table._replace(rows=table.rows.of_means())
+    sizes, grant = measure_sizes(grant, table, norm)
+    grant, design_effects = clustering.set_aside(grant, table, norm, by_cell=True)
     opened = grant.open_for(norm)
-    columns, account = find_columns(opened, rows)
-    shares = {name: part * account.remaining for name, part in parts_for(family).items()}
-    located = {"locate": 1 - account.remaining}
-    profile, cells = columns.profile, columns.present(rows.count)
-    unit, (first, last) = profile.unit(), profile.hull()
+    measured, shares = _measure(opened, table, sizes, means_only)
+    effects = design_effects(functools.partial(_standardized, measured.moments), 2 * d)
+    measured = measured._replace(effects=measured.effects * effects.reshape(-1, 2, d).mT)
+    said = _with_quantiles(_for_each_column(said_of, norm)(measured), family.quantiles)
 
-    offset, account = moments.measure_means(account, rows, columns, shares["mean"])
-    mean = profile.mean() + unit * offset.value
-    variance = moments.Moment(profile.moment(mean, 2), 0 * mean, 0 * mean)
-    if family.sd:
-        variance, account = moments.measure_variances(account, rows, columns, mean, shares["sd"])
-    sd = jnp.sqrt(variance.value)
+    def release(size: Array, said: Said) -> Release:
+        params, stderr = ({name: each[name] for name in family.shapes(d)} for each in said[:2])
+        failures = [
+            (opened.remaining <= 0, Status.INVALID_ARGUMENT),
+            (jnp.all(jnp.isnan(params["mean"])), Status.TOO_FEW_ROWS),
+            # A group's size may be all noise, and its counts would then be made to fill it.
+            (size < tuning.GROUP_SIGMAS * sizes.sigma, Status.TOO_FEW_ROWS),
+        ]
+        outcome = Outcome(params, stderr, jnp.zeros((), bool), failures, *said[2:])
+        rows = RowCounts(advised_rows(opened.sigma_for(1.0, 1.0), norm, d), jnp.ones_like(size), d)
+        return released(family, outcome, rows, grant.cost(shares, opened))
 
-    def standardized(table: Array) -> Array:
-        z = moments.offsets(table, mean, unit * sd)
-        return jnp.hstack([z, (z**2 - 1) / 2**0.5])
+    return jax.vmap(release)(sizes.value, said)
 
-    of_means, of_squares = design_effects(standardized, 2 * rows.width).reshape(2, -1) / cells
-    missing = jnp.clip(columns.missing.value / rows.count, 0, 1)
-    noise = jnp.hypot(tuning.WIDENING[norm] * columns.missing.sigma, missing * rows.count_sigma)
-    params = {"mean": mean, "missing": missing}
-    stderr = {
-        "mean": unit * jnp.hypot(offset.error, sd * jnp.sqrt(of_means)),
-        "missing": jnp.hypot(noise / rows.count, jnp.sqrt(missing * (1 - missing) / rows.count)),
-    }
-    if family.sd:
-        fourth = jnp.maximum(profile.moment(mean, 4) - profile.moment(mean, 2) ** 2, 0)
-        error = jnp.hypot(variance.error, jnp.sqrt(fourth * of_squares))
-        # The interval reaches as far as the roots of the variance's, so it holds near zero too.
-        down = sd - jnp.sqrt(jnp.maximum(variance.value - 1.96 * error, 0))
-        up = jnp.sqrt(variance.value + 1.96 * error) - sd
-        params["sd"], stderr["sd"] = unit * sd, unit * jnp.maximum(down, up) / 1.96
-    if family.quantiles:
-        levels = family.quantiles
-        found, error, _ = measure_quantiles(account, rows, columns, levels, shares["quantiles"])
-        # A Gaussian's median has this sampling error.
-        sampling = unit * sd * jnp.sqrt(jnp.pi / 2 * of_means)
-        params["quantiles"], stderr["quantiles"] = found, jnp.hypot(error, sampling)
 
-    one_value = first == last
-    hinted = (jnp.abs(offset.value) > 2 * offset.noise) | (
-        variance.value > 3 * variance.noise
-    ) & family.sd
-    status = jnp.select(
-        [
-            _is_empty(columns, rows.count),
-            ~columns.found,
-            one_value & hinted,
-            one_value,
-            (variance.lost > variance.value / 2)
-            | (offset.lost > jnp.maximum(2 * offset.noise, sd / 20)),
-        ],
-        [ColumnStatus[name] for name in ("EMPTY", "NOT_FOUND", "RARE", "CONSTANT", "CLIPPED")],
+def _measure(
+    account: Account, table: Grouped, sizes: Noisy, means_only: bool
+) -> tuple[Measured, dict[str, Array]]:
+    """Spend all of a new `account`, and say on what."""
+    norm, size = account.norm, sizes.value[:, None]
+    probe, account = find_by_cell(account, table, sizes)
+    left, sensitivity = account.remaining, (2 * table.shape[1]) ** (1 / norm)
+    for_sum = left * direct_part(jnp.max(size) / account.sigma_for(sensitivity, left)) * means_only
+    shares = {"locate": 1 - left, "histogram": left - for_sum} | (
+        {"mean": for_sum} if means_only else {}
     )
-    params["mean"] = jnp.where(status == int(ColumnStatus.CONSTANT), first, mean)
-    stderr["mean"] = jnp.hypot(stderr["mean"], params["mean"] - mean)
-    params, stderr = (
-        {k: v if k == "missing" else jnp.where(columns.found, v, jnp.nan) for k, v in each.items()}
-        for each in (params, stderr)
+
+    signal = jnp.maximum(size, 1) / account.sigma_for(sensitivity, left - for_sum)
+    grid = grid_for(probe, signal * (tuning.COARSER_FOR_MEANS**2 if means_only else 1))
+    counts, account = grid_counts(account, table, grid, left - for_sum)
+    has_missing = counts.missing > threshold(tuning.BESIDE, norm) * counts.sigma
+    counted = Counted(
+        z=counts.slots / counts.sigma,
+        total=(size - has_missing * counts.missing) / counts.sigma,
+        total_variance=has_missing + jnp.square(sizes.sigma / counts.sigma),
+        grid=grid,
+        is_whole=probe.bulk.is_whole,
+        has_mode=probe.bulk.tied >= MODE,
     )
-    failures = [
-        (opened.remaining <= 0, Status.INVALID_ARGUMENT),
-        (~jnp.any(columns.found), Status.TOO_FEW_ROWS),
-        # A group's size may be all noise, and the search would then find rows that are not there.
-        (jnp.less(rows.count, tuning.GROUP_SIGMAS * rows.count_sigma), Status.TOO_FEW_ROWS),
-    ]
-    outcome = Outcome(params, stderr, jnp.zeros((), bool), failures, status)
-    counts = RowCounts(advised_rows(opened, rows.width), jnp.ones((), rows.dtype), rows.width)
-    return released(family, outcome, counts, grant.cost(located | shares, opened))
+    found = _for_each_column(denoised, norm)(counted)
+    moments, has_mean = _for_each_column(moments_of, norm)(counted, found), found.found
+    cells = jnp.maximum(jnp.where(has_mean, found.total, counted.total) * counts.sigma, 1)
+    if means_only:
+        mean = summed_means(account, table, sizes, counted, found, moments, cells)
+        moments, has_mean = moments._replace(mean=mean), has_mean | probe.bulk.found
+    missing, effects = (
+        Noisy(counts.missing, counts.sigma + 0 * cells),
+        jnp.ones((*cells.shape, 2), cells.dtype),
+    )
+    return Measured(counted, found, moments, cells, missing, effects, has_mean), shares
 
 
-def _is_empty(columns: Columns, count: Array) -> Array:
-    gaps, sigma = columns.missing
-    return ~columns.found & (gaps > jnp.maximum(count - 3 * sigma, 3 * sigma))
+def _for_each_column(function: Callable, norm: int) -> Callable:
+    return jax.vmap(jax.vmap(functools.partial(function, norm=norm)))
+
+
+def _standardized(moments: Moments, cells: Array, of_group: Callable) -> Array:
+    """What each cell adds to the mean and to the variance."""
+    center, unit, mean, variance = of_group(
+        (moments.center, moments.unit, moments.mean.value, moments.variance.value)
+    )
+    z = jnp.where(jnp.isfinite(cells), ((cells - center) / unit - mean) / variance**0.5, jnp.nan)
+    return jnp.hstack([z, (z**2 - 1) / 2**0.5])
+
+
+def _with_quantiles(said: Said, levels: tuple[float, ...]) -> Said:
+    """1.96 errors reach both ends of an interval, or across the whole histogram if it is open."""
+    if not levels:
+        return said
+    points, values = said.histogram.points, quantiles(said.histogram, levels)
+    low, high = quantile_intervals(said.histogram, levels, Z)
+    width = (jnp.nanmax(points, axis=-1) - points[..., 0])[..., None, :]
+    reach = jnp.maximum(values - low, high - values)
+    errors = jnp.where(jnp.isinf(reach), width, reach) / Z
+    return said._replace(
+        params=said.params | {"quantiles": values}, stderr=said.stderr | {"quantiles": errors}
+    )

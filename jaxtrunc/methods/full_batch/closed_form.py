@@ -41,7 +41,7 @@ def read_moments(
         scale = jnp.where(jnp.abs(measurement.scale - 1) > 0.15, measurement.scale, 1)
         fitted = whitening.stretched(jnp.eye(d, dtype=scale.dtype), jnp.full(d, scale))
 
-    def influences(features: Array) -> Array:
+    def influences(features: Array, _: object) -> Array:
         center = (
             whitening.shifted(estimates[1].value).center if 1 in estimates else whitening.center
         )

@@ -75,12 +75,12 @@ def _clustered(
     slopes @= jnp.linalg.inv(equations.jacobian)
     of_a_row = jnp.sum((slopes @ equations.row_variance) * slopes, axis=1)
 
-    def influences(features: Array) -> Array:
+    def influences(features: Array, _: object) -> Array:
         z, means = parameterization.whitening.whiten(features), matching.target.means
         offsets = jnp.hstack([statistic(z, order) - means[order] for order in sorted(means)])
         return offsets @ slopes.T / jnp.sqrt(of_a_row)
 
-    spared = (1 - effects(influences, errors.size)) * of_a_row / matching.usable
+    spared = (1 - effects(influences, errors.size)[0]) * of_a_row / matching.usable
     return unflatten(jnp.where(spared > 0, jnp.sqrt(errors**2 - spared), errors))
 
 

@@ -19,6 +19,7 @@ from jaxtrunc.privacy.accounting.account import Account, simulation_key
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.queries.clipping import Truncation
 from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.grouped import Grouped
 
 
 class Scan(NamedTuple):
@@ -36,7 +37,7 @@ def scan_to_release(
     """Spend the whole budget on one scan, and read the estimate from its last step."""
     family, survival = problem.family, problem.survival
     config = config_for(family, truncation, survival is not None)
-    grant, design_effects = clustering.set_aside(grant, rows, 2, problem.features())
+    grant, design_effects = clustering.set_aside(grant, Grouped(rows), 2, problem.features())
     account = grant.open()
     start, state, diagnostics, shares = run_scan(account, rows, problem, prior, config)
     if config.gaussian:

@@ -12,8 +12,9 @@ from jaxtrunc.estimation.prior import Prior
 from jaxtrunc.families.base import Family
 from jaxtrunc.methods.full_batch import tuning
 from jaxtrunc.methods.full_batch.config import ScanConfig
+from jaxtrunc.methods.locating.bulk import Wanted
 from jaxtrunc.methods.locating.columns import Location
-from jaxtrunc.methods.locating.search import Wanted, find_columns, rows_to_locate
+from jaxtrunc.methods.locating.search import find_columns, rows_to_locate
 from jaxtrunc.privacy.accounting.account import Account
 from jaxtrunc.privacy.rows.base import Rows, Subset
 

@@ -71,8 +71,9 @@ HINTED_SIGMAS, MEASURED_SIGMAS = 2.0, 4.0
 LOCATING_ERROR = 0.7
 # A tail that is seen to this part of the radius is taken to go on beyond it [survey].
 CUT_FROM = 0.7
-# A fourth moment this part too large makes a variance's standard error a third too small.
-HEAVY_KURTOSIS = 0.5
+# A fourth moment this part too large, in what shows of the tail, makes a variance's standard error
+# at least a sixth too small.
+HEAVY_KURTOSIS = 0.25
 
 # Failure, in units of the data's spread [reliability].
 # Enough rows are advised for this much noise, and a fit fails above the second...

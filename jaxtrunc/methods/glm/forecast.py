@@ -9,7 +9,8 @@ from jax import Array
 
 from jaxtrunc.methods.glm import newton, tuning
 from jaxtrunc.methods.glm.safeguards import event_radius
-from jaxtrunc.methods.locating.search import Wanted, expected_share, rows_to_locate
+from jaxtrunc.methods.locating.bulk import Wanted
+from jaxtrunc.methods.locating.search import expected_share, rows_to_locate
 
 _WANTED = Wanted(center=True, scale=True, tails=True)
 

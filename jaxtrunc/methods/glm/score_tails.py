@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
+from jaxtrunc.estimation.evidence import shifted
+from jaxtrunc.estimation.hidden_tail import Tail, with_tail
 from jaxtrunc.methods.glm import tuning
 from jaxtrunc.privacy.accounting.account import Noisy
 
@@ -71,23 +73,13 @@ def pooled(old: Noisy, new: Noisy, same_bins: Array) -> Noisy:
 
 
 def read_lengths(histogram: Noisy, unit: Array) -> Lengths:
-    """Believe bins that are sure, or plausible and joined to the bulk, and extrapolate the rest."""
+    """The clear bins, and the tail that hides beyond them."""
     counts, sigma = histogram
-    places = jnp.arange(counts.size)
-    smooth = jnp.convolve(counts, jnp.ones(3, counts.dtype), "same")
-    sure = counts > tuning.SURE * sigma
-    # Two empty bins in a row end the bulk. Whatever is sure starts another.
-    faint = counts < tuning.PLAUSIBLE * sigma
-    gap = faint & (smooth < tuning.PLAUSIBLE * sigma * 3**0.5)
-    starts = sure | (smooth > (tuning.SURE - 1) * sigma * 3**0.5) | (places == jnp.argmax(smooth))
-    after = lax.cummax(jnp.where(starts, places, -1)) > lax.cummax(
-        jnp.where(gap & ~starts, places, -1)
-    )
-    below = places < jnp.argmax(smooth)
-    believed = jnp.where(after & ~faint | sure | below & ~gap, jnp.maximum(counts, 0), 0)
-
-    decay = tuning.TAIL_INDEX * jnp.asarray(np.log(_ENDS[1:]), counts.dtype)
-    sources = jnp.log(jnp.minimum(believed, 3 * sigma))
-    hidden = jnp.minimum(jnp.exp(lax.cummax(sources + decay) - decay), tuning.PLAUSIBLE * sigma)
-    masses = jnp.where(believed > 0, believed, hidden)
+    z = counts / sigma
+    smooth = (z + shifted(z, 1) + shifted(z, -1)) / 3**0.5
+    # Bins below the fullest need less to stand, since a false one there does no harm.
+    is_bulk = (jnp.arange(z.size) <= jnp.argmax(smooth)) & (smooth > tuning.PLAUSIBLE)
+    is_bulk |= (smooth > tuning.SURE - 1) | (smooth == jnp.max(smooth))
+    clear, tail = with_tail(z, is_bulk, jnp.asarray(_ENDS[1:], z.dtype), Tail.expected)
+    masses = jnp.where(clear, jnp.maximum(counts, 0), sigma * tail)
     return Lengths(masses / jnp.maximum(jnp.sum(masses), sigma), unit, sigma)

@@ -56,8 +56,6 @@ EDGES = 2 ** np.arange(-4, 12.5, 0.5)
 RADII = 2 ** np.arange(-4, 20, 0.125)
 # In standard deviations of the noise: a bin beside the bulk, and one anywhere, as for the scan.
 PLAUSIBLE, SURE = 1.5, 5.5
-# Where noise hides the end of a tail, it is taken to fall off with this power [survey].
-TAIL_INDEX = 3.0
 # The part of what is clipped that counts as bias: in choosing a radius, and in an interval, which
 # must allow for the worse tables [survey].
 ALIGNMENT, WORSE_ALIGNMENT = 0.5, 1.0

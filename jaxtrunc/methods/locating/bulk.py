@@ -2,160 +2,240 @@
 
 A histogram of the offsets' exponents is never diluted, whatever the scale. If it shows rows on both
 sides of the centre, or in many octaves, it gives the scale. If it shows them all in one place, the
-column is far from the centre, and even bins across that place give a better one.
+column is far from the centre, and even bins across that place take its turn.
 """
 
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtrunc._core.tracing import select
+from jaxtrunc.estimation import evidence
+from jaxtrunc.estimation.evidence import joined, shifted, threshold
 from jaxtrunc.methods.locating import tuning
-from jaxtrunc.methods.locating.columns import NUMBERS, at, offsets, shifted
-from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins, CellCounts
+from jaxtrunc.methods.locating.columns import NUMBERS, offsets
+from jaxtrunc.privacy.queries.bins import SIDE, Bins
+
+_RUN_LENGTHS = (1, 2, 3, 4, 6, 8, 11, 16, 22, 31)
+
+
+class Wanted(NamedTuple):
+    """What to find, which is fixed while tracing."""
+
+    center: bool = True  # If not, the scale is taken about zero.
+    scale: bool = True  # If not, it is one.
+    tails: bool = False  # If not, only columns that show a single value get a closer look.
+    bulk_only: bool = False  # Whether to ignore clusters far from the main one.
+
+
+class Bulk(NamedTuple):
+    """What has been seen of each column."""
+
+    low: Array
+    high: Array
+    mean: Array
+    scale: Array  # A rough standard deviation. It is zero if only one value has been seen.
+    tied: Array  # The part of the cells that are exactly at the centre of their bins.
+    is_whole: Array  # Whether they are whole numbers, as far as that was looked for.
+    found: Array
 
 
 class Probe(NamedTuple):
-    """The next histogram of each column, and what the last one showed."""
+    """The next histogram of each column, and what the earlier ones showed."""
 
-    center: Array
-    unit: Array
-    even: Array  # Whether its bins are even, and not by exponent.
-    zooms: Array  # How many even histograms in a row have shown one place.
-    scale: Array
-    has_mode: Array
-    seen: Array
+    bins: Bins
+    bulk: Bulk
+    apart: Array  # The part of the scale that comes from clusters outside the bins.
     done: Array
 
-    def bins(self) -> Bins:
-        """For the columns that are not done."""
-        octaves = jnp.where(self.even, 0, tuning.OCTAVES).astype(self.unit.dtype)
-        quiet = jnp.where(self.done, jnp.inf, -jnp.ones_like(self.unit))
-        crowd = jnp.maximum(jnp.sum(~self.done), 1).astype(self.unit.dtype)
-        return Bins(self.center, self.unit, octaves, quiet, crowd)
+
+class Evidence(NamedTuple):
+    """One histogram of each column, in units of its noise."""
+
+    z: Array
+    ties: Array
+    signal: Array  # The number of cells, which are all somewhere.
+    is_whole: Array
 
 
-def absorb(
-    probe: Probe,
-    counts: CellCounts,
-    rows: Array,
-    *,
-    moves: bool,
-    scale_known: bool,
-    bulk_only: bool,
-) -> Probe:
-    """Update each column from its histogram of about that many usable `rows`.
-
-    Unless the centre `moves`, the scale is taken about it. With `bulk_only`, clusters far from the
-    main one do not count toward the scale.
-    """
-    bins, signal = probe.bins(), rows / counts.sigma
-    z, ties = counts.bins / counts.sigma, counts.ties / counts.sigma
-    z = z.at[:, SIDE].set(jnp.where(probe.even, z[:, SIDE] + ties, 0))
-    places = offsets(bins)
-
-    pairs = z + shifted(z, 1)
-    first = jnp.argmax(pairs, axis=1)
-    top = first + (at(z, first + 1) > at(z, first))
-    peak, pair = at(z, top), at(pairs, first)
-    clear = jnp.maximum(peak, pair / 2**0.5) > tuning.SEEN
-    concentrated = clear & (pair > tuning.CONCENTRATED * signal)
-    one_value = (ties > tuning.SEEN) & (ties > signal / 2)
-
-    mean, scale, seen = _by_exponent(z, ties, places, moves, bulk_only)
-    shift = jnp.where(one_value, 0, mean) * probe.unit
-    resolved = probe._replace(center=probe.center + shift, scale=scale * probe.unit)
-    resolved = resolved._replace(seen=seen | one_value, done=seen | one_value, has_mode=one_value)
-
-    # The bulk may lie beyond the outermost or the innermost exponents.
-    sizes = z[:, SIDE + 1 :] + z[:, SIDE - 1 :: -1]
-    beyond = jnp.sum(sizes[:, -2:], axis=1) > signal / 2
-    within = jnp.sum(sizes[:, :2], axis=1) > signal / 2
-    span = jnp.where(beyond, 1, -1) * tuning.OCTAVES * (SIDE - 5)
-    respanned = probe._replace(unit=_finite(probe.unit * 2.0 ** span.astype(z.dtype)))
-
-    after = resolved
-    if moves:
-        zoomed = _zoomed(probe, z, places, first, top, signal, scale_known)
-        # Even bins that show no one place are finer than the spread, so their middle will do.
-        middle = probe.center + probe.unit * _densest(z, top, peak > signal / 2)
-        centred = probe._replace(center=middle, even=~probe.even, zooms=0 * probe.zooms)
-        centred = centred._replace(done=probe.done | scale_known)
-        after = select(probe.even & ~one_value, centred, after)
-        after = select(concentrated & ~one_value, zoomed, after)
-    after = select((beyond | within) & ~probe.even & ~one_value, respanned, after)
-    return select(probe.done, probe, after)
+def first_probe(ones: Array, is_binary: Array) -> Probe:
+    """Exponents about zero, but for the columns that are known to hold 0 or 1."""
+    half = is_binary * ones / 2
+    bulk = Bulk(0 * ones, 2 * half, half, half, 0 * ones, is_binary, is_binary)
+    return Probe(Bins(half, ones, tuning.OCTAVES * ones), bulk, 0 * ones, is_binary)
 
 
-def _by_exponent(
-    z: Array, ties: Array, places: Array, moves: bool, bulk_only: bool
-) -> tuple[Array, Array, Array]:
-    """The mean and the spread of the bins that can be believed, and whether there is a bulk."""
-    both = z + z[:, ::-1]
-    outward = jnp.where(NUMBERS < 0, shifted(z, -1), shifted(z, 1))
-    near = z + outward
-    scores = jnp.stack([z, near / 2**0.5, both / 2**0.5, (near + near[:, ::-1]) / 2]).max(axis=0)
-    best = jnp.argmax(jnp.where(NUMBERS == 0, 0, scores), axis=1)
-    seen = at(scores, best) > tuning.SEEN
-    steps = jnp.abs(NUMBERS) - jnp.abs(best - SIDE)[:, None]
-    beside = seen[:, None] & (steps >= -2) & (steps <= 1)
-    sure = (z > tuning.SURE) & ((steps <= 2) | (not bulk_only))
-    believed = (z > tuning.BESIDE) & beside | sure
-    mass = jnp.where(believed, z, 0)
-    total = jnp.sum(mass, axis=1) + jnp.where(ties > tuning.BESIDE, ties, 0)
-    mass /= jnp.maximum(total, 1)[:, None]
-    # The density falls across the outermost bin, so its rows are nearer than its middle.
-    outermost = jnp.max(jnp.where(believed, jnp.abs(NUMBERS), 0), axis=1, keepdims=True)
-    places *= jnp.where(jnp.abs(NUMBERS) == outermost, tuning.OUTERMOST_PLACE, 1)
-    mean = jnp.sum(mass * places, axis=1) * moves
-    variance = jnp.sum(mass * (places**2 * 1.1), axis=1) - mean**2
-    return mean, jnp.sqrt(jnp.maximum(variance, 0)), seen
+def absorb(probe: Probe, seen: Evidence, wanted: Wanted, norm: int = 2) -> Probe:
+    """Update each column that is not done. Its noise is Laplace if `norm` is 1."""
+    bins, is_even = probe.bins, probe.bins.octaves == 0
+    ties = jnp.where(seen.ties > threshold(tuning.TIED, norm), seen.ties, 0)
+    counts = _believed(seen, ties, is_even, wanted.bulk_only, norm)
+    total = jnp.sum(counts, axis=-1) + ties
+    masses, tied = counts / _column(jnp.maximum(total, 1)), ties / jnp.maximum(total, 1)
+    is_whole = jnp.where(is_even, probe.bulk.is_whole, seen.is_whole & (total > ties))
+    ends = _ends(bins, is_whole)
+
+    mean, scale = _moments(bins, masses, wanted.center)
+    # The outermost bins hold all that is beyond them, so their place is not known.
+    inner = jnp.where(jnp.abs(NUMBERS) < SIDE, masses, 0)
+    low, high = _hull(ends, _without_extremes(inner), bins.center, ties > 0)
+    # Even bins that miss many cells do not narrow the bulk.
+    is_partial = is_even & (total < tuning.ACCOUNTED_FOR * seen.signal)
+    low, high = select(is_partial, probe.bulk[:2], (low, high))
+    bulk = Bulk(low, high, mean, jnp.maximum(scale, probe.apart), tied, is_whole, total > 0)
+    after = Probe(bins, bulk, probe.apart, bulk.found)
+
+    # Parts of all the cells, since those that did not show are somewhere else.
+    parts = counts / _column(jnp.maximum(total, seen.signal))
+    if wanted.center:
+        pairs = parts + shifted(parts, 1)
+        first = jnp.argmax(pairs, axis=-1, keepdims=True) - SIDE
+        fullest = (first <= NUMBERS) & (first + 1 >= NUMBERS) & (parts > tuning.NEIGHBOUR)
+        is_exact = is_whole & jnp.where(is_even, bins.unit <= 1, high - low <= tuning.FEW_VALUES)
+        zooms = (jnp.max(pairs, axis=-1) > tuning.CONCENTRATED) & (tied < tuning.MODE) & ~is_exact
+        others = jnp.where(~fullest & (counts > threshold(tuning.SURE, norm)), masses, 0)
+        closer = _zoomed(after, ends, fullest, others, seen.signal, wanted)
+        after = select(zooms, closer, after)
+
+    sizes = parts[..., SIDE + 1 :] + parts[..., SIDE - 1 :: -1]
+    beyond, within = sizes[..., -1] > 0.5, (sizes[..., 0] + sizes[..., 1] > 0.5) & ~is_even
+    span = jnp.where(beyond, 1, -1) * ~is_even * tuning.OCTAVES * (SIDE - 5)
+    unit = _finite(bins.unit * 2.0 ** span.astype(total.dtype))
+    elsewhere = probe._replace(bins=Bins(bins.center, unit, 0 * unit + tuning.OCTAVES))
+    after = select(beyond | within, elsewhere, after)
+
+    # Even bins that show too little were finer than the column needs.
+    is_shown = (total > tuning.SHOWN * seen.signal) & (seen.signal > tuning.SEEN)
+    return select(probe.done, probe, select(is_shown, after, probe._replace(done=is_even)))
+
+
+def across(probe: Probe, middle: Array, width: Array, count: Array, least: Array | float) -> Bins:
+    """About that `count` of even bins, none narrower than `least` or than whole numbers need."""
+    unit = jnp.fmax(width / count, jnp.maximum(least, probe.bulk.is_whole))
+    # Multiples of a power of two, so that any float is met exactly in the end.
+    unit = _finite(jnp.ldexp(jnp.ones_like(unit), jnp.frexp(unit / 2**0.5)[1]))
+    center = jnp.round(middle / unit) * unit
+    return Bins(jnp.where(jnp.isfinite(center), center, middle), unit, 0 * unit)
+
+
+def bins_for(signal: Array) -> Array:
+    """How many even bins that `signal` can fill: over `k`, it stands `signal / sqrt(k)` high."""
+    return jnp.clip(jnp.square(signal / tuning.LIKELY), tuning.FEWEST_BINS, SIDE)
+
+
+def _believed(seen: Evidence, ties: Array, is_even: Array, bulk_only: bool, norm: int) -> Array:
+    """The counts of the run of bins that stands highest, its neighbours, and any that are sure."""
+    is_even = _column(is_even)
+    own = jnp.where((NUMBERS == 0) & ~is_even, 0, seen.z)
+    # Ties that are few lie among the others, and must not cut their run in two.
+    are_few = ties < seen.signal / 2
+    z = own + jnp.where((NUMBERS == 0) & is_even, _column(ties * are_few), 0)
+    runs, suit_even, suit_exponents = _runs()
+    run, height = evidence.strongest_run(
+        z, runs, norm, jnp.where(is_even, suit_even, suit_exponents)
+    )
+    # A run that holds most of the cells, which must be somewhere, needs less height.
+    holds_most = (jnp.sum(z, axis=-1, where=run) > seen.signal / 2) & are_few
+    run &= _column(height > jnp.where(holds_most, tuning.LIKELY, tuning.SEEN))
+    mirror = run[..., ::-1] & ~is_even
+    mirrored = jnp.sum(z, axis=-1, where=mirror) / jnp.sqrt(jnp.sum(mirror, axis=-1, dtype=z.dtype))
+    run |= mirror & _column(mirrored > threshold(tuning.TIED, norm))
+    capped = jnp.minimum(z, tuning.BESIDE)  # Or a spike would vouch for its neighbours.
+    is_smooth = is_even & (
+        capped + shifted(capped, 1) + shifted(capped, -1) > 3**0.5 * tuning.BESIDE
+    )
+    # Each false octave farther out would multiply the scale again.
+    is_near = is_even | (jnp.abs(NUMBERS) <= jnp.max(jnp.abs(NUMBERS) * run, -1, keepdims=True) + 1)
+    believed = joined(run, (z > tuning.BESIDE) & is_near | is_smooth & (z > 0))
+    believed |= (z > threshold(tuning.SURE, norm)) & (not bulk_only)
+    return jnp.where(believed, jnp.maximum(own, 0), 0)
+
+
+@functools.cache
+def _runs() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Which bins each has, and whether it is tried among even bins, and among exponents."""
+    runs = list(evidence.runs(len(NUMBERS), _RUN_LENGTHS))
+    # A column may have both signs.
+    pairs = [run | run[::-1] for run in runs if not run[: SIDE + 1].any() and run.sum() <= 4]
+    masks = np.array(runs + pairs)
+    is_pair = np.arange(len(masks)) >= len(runs)
+    return masks, ~is_pair, is_pair | (masks.sum(axis=1) <= 6)
+
+
+def _ends(bins: Bins, is_whole: Array) -> tuple[Array, Array]:
+    """Of each bin, or the first and the last whole number in it."""
+    places, ratio = offsets(bins), _column(2 ** (bins.octaves / 2))
+    half = _column(bins.octaves == 0) / 2
+    low, high = jnp.sort(jnp.stack([places / ratio - half, places * ratio + half]), axis=0)
+    low, high = (_column(bins.center) + _column(bins.unit) * each for each in (low, high))
+    # A bin holds the end that is nearer to the centre.
+    first = jnp.where(NUMBERS > 0, jnp.ceil(low), jnp.floor(low) + 1)
+    last = jnp.maximum(jnp.where(NUMBERS < 0, jnp.floor(high), jnp.ceil(high) - 1), first)
+    return jnp.where(_column(is_whole), first, low), jnp.where(_column(is_whole), last, high)
+
+
+def _without_extremes(masses: Array) -> Array:
+    below, total = jnp.cumsum(masses, axis=-1), jnp.sum(masses, axis=-1, keepdims=True)
+    cut = tuning.OUTSIDE_BULK * total
+    return (masses > 0) & (below > cut) & (below - masses < total - cut)
+
+
+def _hull(
+    ends: tuple[Array, Array], chosen: Array, center: Array, has_center: Array
+) -> tuple[Array, Array]:
+    has_center |= ~jnp.any(chosen, axis=-1)
+    low = jnp.min(ends[0], axis=-1, where=chosen, initial=jnp.inf)
+    high = jnp.max(ends[1], axis=-1, where=chosen, initial=-jnp.inf)
+    return (
+        jnp.where(has_center, jnp.minimum(low, center), low),
+        jnp.where(has_center, jnp.maximum(high, center), high),
+    )
+
+
+def _moments(bins: Bins, masses: Array, moves: bool) -> tuple[Array, Array]:
+    """The mean and the standard deviation. The rest of the mass is at the centre."""
+    places, is_even = offsets(bins), _column(bins.octaves == 0)
+    # The density falls across the outermost octaves, so their rows are nearer than their middle.
+    outermost = jnp.max(jnp.abs(NUMBERS) * (masses > 0), axis=-1, keepdims=True)
+    places *= jnp.where((jnp.abs(NUMBERS) == outermost) & ~is_even, tuning.OUTERMOST_PLACE, 1)
+    mean = jnp.sum(masses * places, axis=-1) * moves
+    squares = jnp.where(is_even, places**2 + 1 / 12, 1.1 * places**2)
+    variance = jnp.maximum(jnp.sum(masses * squares, axis=-1) - mean**2, 0)
+    return bins.center + mean * bins.unit, jnp.sqrt(variance) * bins.unit
 
 
 def _zoomed(
     probe: Probe,
-    z: Array,
-    places: Array,
-    first: Array,
-    top: Array,
+    ends: tuple[Array, Array],
+    fullest: Array,
+    others: Array,
     signal: Array,
-    scale_known: bool,
+    wanted: Wanted,
 ) -> Probe:
-    """Even bins across the fullest bin, and across its neighbour if that is not empty."""
-    other = 2 * first + 1 - top
-    other = jnp.where(at(z, other) > jnp.maximum(tuning.BESIDE, signal / 20), other, top)
-    ends = at(places, top), at(places, other)
-    low, high = jnp.minimum(*ends), jnp.maximum(*ends)
-    ratio = 2.0 ** (tuning.OCTAVES / 2)
-    low = jnp.where(probe.even, low - 0.75, jnp.minimum(low * ratio, low / ratio))
-    high = jnp.where(probe.even, high + 0.75, jnp.maximum(high * ratio, high / ratio))
-    width = (high - low) * probe.unit
-    # A spread across `k` bins stands `signal / sqrt(k)` high. One that has hidden twice is narrow.
-    across = jnp.where(probe.zooms > 0, 2 * SIDE - 4, jnp.clip(signal**2 / 12, 8, 2 * SIDE - 4))
-    unit = jnp.fmax(width / across, 2 * scale_known * jnp.ones_like(width))
-    # Multiples of a power of two, so that whole numbers are met exactly.
-    unit = _finite(jnp.ldexp(jnp.ones_like(unit), jnp.frexp(unit)[1]))
-    center = (
-        probe.center
-        + jnp.where(probe.even & (other == top), ends[0], (low + high) / 2) * probe.unit
-    )
-    done = scale_known & (jnp.where(probe.even, probe.unit, width) <= 4)
-    rounded = jnp.round(center / unit) * unit
-    center = jnp.where(done | ~jnp.isfinite(rounded), center, rounded)
-    yes = jnp.ones_like(done)
-    return Probe(center, unit, yes, probe.zooms + probe.even, width / 3, ~yes, yes, done)
+    """Even bins across the `fullest`. The masses of the `others` stay a part of the scale."""
+    bins, no = probe.bins, jnp.zeros_like(probe.done)
+    low, high = _hull(ends, fullest, bins.center, no)
+    # Even bins may be as fine as a float, and their ends then round.
+    size, is_even = jnp.sum(fullest, axis=-1, dtype=low.dtype), bins.octaves == 0
+    place = jnp.sum(offsets(bins), axis=-1, where=fullest) / size
+    middle = jnp.where(is_even, bins.center + bins.unit * place, low / 2 + high / 2)
+    width = jnp.where(is_even, bins.unit * size, high - low)
+    # A column that has hidden in one even bin is narrow, and shows in any number of them.
+    count = jnp.where(is_even & (size == 1), 2 * SIDE / 1.5, bins_for(signal))
+    distances = offsets(bins) - _column((middle - bins.center) / bins.unit)
+    apart = jnp.maximum(bins.unit * jnp.sqrt(jnp.sum(others * distances**2, axis=-1)), probe.apart)
+    bulk = probe.bulk._replace(low=low, high=high, mean=middle, scale=jnp.maximum(width / 4, apart))
+    # With a known scale, the centre is needed only to within that.
+    is_near = (jnp.where(is_even, bins.unit, width) <= 4) & (not wanted.scale)
+    closer = Probe(across(probe, middle, width, count, 2 * (not wanted.scale)), bulk, apart, no)
+    return select(is_near, probe, closer)
 
 
-def _densest(z: Array, top: Array, has_spike: Array) -> Array:
-    """The middle of the run of even bins that stands highest above its noise."""
-    below = jnp.cumulative_sum(z, axis=1, include_initial=True)
-    scores, middles = [], []
-    for length in (2, 4, 7, 12, 20, 32):
-        scores.append((below[:, length:] - below[:, :-length]) / length**0.5)
-        middles.append(NUMBERS[: len(NUMBERS) - length + 1] + (length - 1) // 2)
-    best = jnp.argmax(jnp.concatenate(scores, axis=1), axis=1)
-    return jnp.where(has_spike, top - SIDE, jnp.concatenate(middles)[best]).astype(z.dtype)
+def _column(values: Array) -> Array:
+    return values[..., None]
 
 
 def _finite(unit: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc.methods.locating import tuning
-from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins
+from jaxtrunc.privacy.queries.bins import SIDE, Bins
 
 NUMBERS = np.arange(-SIDE, SIDE + 1, dtype=np.int32)
 
@@ -41,17 +41,6 @@ class Location(NamedTuple):
 def offsets(bins: Bins) -> Array:
     """The middle of each bin, from the centre and in units of `bins.unit`."""
     numbers = jnp.asarray(NUMBERS, bins.unit.dtype)
-    octaves = bins.octaves[:, None]
+    octaves = bins.octaves[..., None]
     by_ratio = jnp.sign(numbers) * 2 ** (octaves * (jnp.abs(numbers) - (SIDE + 1) // 2))
     return jnp.where(octaves > 0, by_ratio, numbers)
-
-
-def at(table: Array, places: Array) -> Array:
-    """One entry from each row of `table`."""
-    return jnp.take_along_axis(table, places[:, None], axis=1, mode="clip")[:, 0]
-
-
-def shifted(table: Array, by: int) -> Array:
-    """`table[:, i + by]` at `i`, and zero beyond its ends."""
-    padded = jnp.pad(table, ((0, 0), (abs(by), abs(by))))
-    return padded[:, abs(by) + by :][:, : table.shape[1]]

@@ -4,28 +4,36 @@ Only cells far from the centre vote. A row has few of those, so this histogram h
 than one of every cell, most of all on a wide table.
 """
 
+import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 from jax.scipy.special import ndtr
 
+from jaxtrunc.estimation.evidence import shifted
+from jaxtrunc.estimation.hidden_tail import Tail, with_tail
 from jaxtrunc.methods.locating import tuning
-from jaxtrunc.methods.locating.columns import NUMBERS, Location, offsets, shifted
-from jaxtrunc.privacy.queries.cell_counts import SIDE, Bins, CellCounts
+from jaxtrunc.methods.locating.columns import NUMBERS, Location, offsets
+from jaxtrunc.privacy.queries.bins import SIDE, Bins
+from jaxtrunc.privacy.queries.cell_counts import CellCounts, Voters
 
 # Bins of one octave then start where the outskirts do.
 _UNIT_IN_STARTS = 2.0 ** ((SIDE + 1) // 2 - 0.5)
 
 
-def bins_for(location: Location, asked: Array) -> Bins:
+def bins_for(location: Location) -> Bins:
     """Octaves beyond the bulk, or if a column has no spread yet, every exponent."""
     spread, start = location.scale > 0, tuning.OUTSKIRTS * location.scale
     return Bins(
         center=location.center,
         unit=jnp.where(spread, start * _UNIT_IN_STARTS, usual_step(location.center)),
         octaves=jnp.where(spread, 1, tuning.OCTAVES).astype(start.dtype),
-        quiet=jnp.where(asked, start, jnp.inf),
-        crowd=jnp.maximum(jnp.sum(asked) / tuning.COLUMNS_PER_FAR_CELL, 1).astype(start.dtype),
     )
+
+
+def voters_for(location: Location, asked: Array) -> Voters:
+    """The cells beyond the bulk, in the columns that are `asked`."""
+    crowd = jnp.maximum(jnp.sum(asked, dtype=location.scale.dtype) / tuning.COLUMNS_PER_FAR_CELL, 1)
+    return Voters(jnp.where(asked, tuning.OUTSKIRTS * location.scale, jnp.inf), crowd)
 
 
 def usual_step(center: Array) -> Array:
@@ -37,7 +45,7 @@ def absorb(
     location: Location, asked: Array, counts: CellCounts, rows: Array, bulk_only: bool
 ) -> Location:
     """Add what the histogram of `bins_for` shows of that many usable `rows`."""
-    bins, z, spread = bins_for(location, asked), counts.bins / counts.sigma, location.scale > 0
+    bins, z, spread = bins_for(location), counts.bins / counts.sigma, location.scale > 0
     z = jnp.where(NUMBERS == 0, 0, z)
     lone = asked & ~spread
     believed = jnp.where(spread[:, None], _in_a_tail(z, bulk_only), _among_rare_values(z, lone))
@@ -84,16 +92,16 @@ def absorb(
 
 
 def _in_a_tail(z: Array, bulk_only: bool) -> Array:
-    """Bins that are sure, or plausible and joined to the bulk, or likely and near it."""
-    gap = (z < tuning.BESIDE).astype(jnp.int32)
-    gaps = jnp.where(
-        NUMBERS < 0,
-        lax.cummax(gap * (NUMBERS < 0), axis=1, reverse=True),
-        lax.cummax(gap * (NUMBERS > 0), axis=1),
+    """The bins that are clear, and those in which the hidden tail probably has much."""
+    # The bulk stands at the place of the centre, as a bin that fades into the noise.
+    sides = jnp.stack([z[:, SIDE::-1], z[:, SIDE:]]).at[..., 0].set(tuning.TIED)
+    is_bulk, lengths = jnp.arange(SIDE + 1) == 0, 2 ** jnp.arange(SIDE + 1, dtype=z.dtype)
+    clear, hidden = jax.vmap(jax.vmap(lambda side: with_tail(side, is_bulk, lengths, Tail.likely)))(
+        sides
     )
-    sure = jnp.where(jnp.abs(NUMBERS) <= 6, tuning.SURE_NEARBY, tuning.SURE).astype(z.dtype)
-    near = (z > tuning.LIKELY) & (jnp.abs(NUMBERS) <= 3)
-    return (gaps == 0) & (NUMBERS != 0) | near | (z > sure) & (not bulk_only)
+    believed = (clear | (hidden > 1)) & (sides > tuning.BESIDE)
+    believed = jnp.hstack([believed[0, :, :0:-1], believed[1] & ~is_bulk])
+    return believed & (jnp.abs(NUMBERS) <= 3) if bulk_only else believed
 
 
 def _among_rare_values(z: Array, lone: Array) -> Array:

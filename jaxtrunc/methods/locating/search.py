@@ -1,4 +1,4 @@
-"""The rounds of histograms, and what each may spend."""
+"""The rounds of histograms for a fit of complete rows, and what each may spend."""
 
 import math
 from typing import NamedTuple
@@ -9,22 +9,14 @@ from jax import Array, lax
 from jaxtrunc._core.tracing import select
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.methods.locating import bulk, outskirts, tuning
+from jaxtrunc.methods.locating.bulk import Wanted
 from jaxtrunc.methods.locating.columns import Location
 from jaxtrunc.privacy.accounting.account import Account
-from jaxtrunc.privacy.queries.cell_counts import CellCounts, cell_counts
+from jaxtrunc.privacy.queries.cell_counts import CellCounts, Voters, cell_counts
 from jaxtrunc.privacy.rows.base import Rows, Subset
 
-# The rounds that a column usually takes: by exponent, in even bins, and by exponent again.
+# The rounds that a column usually takes: by exponent, in even bins, and in finer ones.
 _USUAL_ROUNDS = 3
-
-
-class Wanted(NamedTuple):
-    """What to find, which is fixed while tracing."""
-
-    center: bool
-    scale: bool  # If not, it is one.
-    tails: bool = False  # If not, only columns that show a single value get a closer look.
-    bulk_only: bool = False  # Whether to ignore clusters far from the main one.
 
 
 class Located(NamedTuple):
@@ -81,14 +73,14 @@ def find_columns(
     def next_round(search: _Search) -> _Search:
         probe, location, usable = search.probe, search.location, search.usable
         early, asked = in_bulk(search), in_outskirts(search)
-        bins = select(early, probe.bins(), outskirts.bins_for(location, asked))
+        bins = select(early, probe.bins, outskirts.bins_for(location))
+        crowd = jnp.maximum(jnp.sum(~probe.done, dtype=rows.dtype), 1)
+        all_cells = Voters(jnp.where(probe.done, jnp.inf, -ones), crowd)
+        voters = select(early, all_cells, outskirts.voters_for(location, asked))
 
-        is_point = jnp.all(probe.done | (probe.zooms > 1))
-        signal = jnp.where(is_point, tuning.SIGNAL_OF_A_POINT, tuning.SIGNAL) * jnp.sqrt(
-            search.effort
-        )
+        signal = tuning.SIGNAL * search.effort
         signal = jnp.where(early, signal, 1 / tuning.OUTSKIRT_NOISE)
-        at_whole_budget = signal * jnp.sqrt(2 * bins.crowd) / (mu * usable)
+        at_whole_budget = signal * jnp.sqrt(2 * voters.crowd) / (mu * usable)
         needed = jnp.minimum(
             at_whole_budget / tuning.SUBSET_SHARE**0.5,
             jnp.where(early, jnp.inf, tuning.OUTSKIRT_ROWS / usable),
@@ -102,36 +94,35 @@ def find_columns(
         to_come = jnp.maximum(_USUAL_ROUNDS * wanted.center - search.rounds - 1, 1).astype(mu.dtype)
         most = jnp.where(search.looks == 0, tuning.OUTSKIRT_SHARE, tuning.RARE_SHARE) * left
         share = jnp.minimum(share, jnp.where(early, (left - reserve) / to_come, most))
-        counts, account = cell_counts(search.account, rows, part, whitening, bins, share)
+        counts, account = cell_counts(search.account, rows, part, whitening, bins, voters, share)
 
         lost = jnp.where(counts.unusable > 3 * counts.row_sigma, counts.unusable, 0)
         seen = jnp.clip(1 - lost / slots, jnp.minimum(counts.row_sigma / slots, 1), 1)
         # The first round, and any with more effort, know best how many rows there are.
         usable = jnp.where(early & (lost > 0), seen, usable)
         is_empty = _empty_columns(counts, slots)
-        moved = bulk.absorb(
-            probe,
-            counts,
-            usable * slots,
-            moves=wanted.center,
-            scale_known=not wanted.scale,
-            bulk_only=wanted.bulk_only,
+        z, ties, cells = (
+            each / counts.sigma for each in (counts.bins, counts.ties, usable * slots)
         )
+        moved = bulk.absorb(probe, bulk.Evidence(z, ties, cells * ones, nowhere), wanted)
         farther = outskirts.absorb(location, asked, counts, usable * slots, wanted.bulk_only)
         location = select(early, _from_probe(moved, flags, wanted, is_empty), farther)
-        stuck = jnp.any(~moved.done & ~moved.even & ~probe.even & (moved.unit == probe.unit))
+        stuck = jnp.any(
+            ~moved.done & (moved.bins.octaves > 0) & (moved.bins.unit == probe.bins.unit)
+        )
         return _Search(
             account=account,
             probe=select(early, moved, probe),
             location=location,
             usable=usable,
-            effort=jnp.where(stuck & (usable > 0.7 * search.usable), 2.5 * search.effort, 1),
+            effort=jnp.where(
+                stuck & (usable > 0.7 * search.usable), tuning.MORE_EFFORT * search.effort, 1
+            ),
             rounds=search.rounds + 1,
             looks=search.looks + ~early,
         )
 
-    zero, half = jnp.zeros((), jnp.int32), jnp.where(flags, ones / 2, 0)
-    probe = bulk.Probe(half, ones, nowhere, nowhere + zero, half, flags, flags, flags)
+    zero, probe = jnp.zeros((), jnp.int32), bulk.first_probe(ones, flags)
     first = _Search(
         account, probe, _from_probe(probe, flags, wanted, nowhere), ones[0], ones[0], zero, zero
     )
@@ -167,11 +158,10 @@ def _empty_columns(counts: CellCounts, slots: Array) -> Array:
 
 def _from_probe(probe: bulk.Probe, flags: Array, wanted: Wanted, is_empty: Array) -> Location:
     """A column that was still being zoomed in on is narrower than its last bins."""
-    scale = probe.scale if wanted.scale else jnp.ones_like(probe.scale)
-    reach = jnp.where(
-        flags, 1, jnp.where(scale > 0, 3**0.5 * scale, outskirts.usual_step(probe.center))
-    )
-    found = probe.seen if wanted.scale else probe.done
-    return Location(
-        probe.center, scale, reach, 0 * scale, 0 * scale, found, probe.has_mode, is_empty
-    )
+    seen = probe.bulk
+    has_mode = (seen.tied > 0.5) | flags
+    center = jnp.where(has_mode, probe.bins.center, seen.mean)
+    scale = seen.scale if wanted.scale else jnp.ones_like(seen.scale)
+    reach = jnp.where(flags, 1, jnp.where(scale > 0, 3**0.5 * scale, outskirts.usual_step(center)))
+    found = seen.found if wanted.scale else probe.done
+    return Location(center, scale, reach, 0 * scale, 0 * scale, found, has_mode, is_empty)

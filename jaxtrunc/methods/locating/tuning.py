@@ -13,8 +13,16 @@ MOST_SHARE = 0.6
 # The least that a round spends. Five such add half a percent to the noise of what follows.
 LEAST_SHARE = 0.002
 # A round aims for this many rows for each unit of noise. Nine tenths of them in four bins then
-# stand 7 standard deviations high, well clear of `SEEN`. Zooming in on a point needs fewer.
-SIGNAL, SIGNAL_OF_A_POINT = 16.0, 11.0
+# stand 7 standard deviations high, well clear of `SEEN`.
+SIGNAL = 16.0
+# The same where a column that stays hidden spoils no other, by the norm of the noise: 1 is Laplace.
+# With less than the second figure, a round would show nothing.
+SIGNAL_BY_CELL, LEAST_SIGNAL = {1: 12.0, 2: 14.0}, 7.0
+# The least and the most that such a round spends, if all columns take part [summaries].
+SHARES_BY_CELL = {1: (0.02, 0.3), 2: (0.01, 0.17)}
+FEW_GROUPS = 20
+# After a round that showed nothing, the next aims this many times as high.
+MORE_EFFORT = 1.6
 # A round uses a subset only if it then needs no more than this share [speed].
 SUBSET_SHARE = 0.01
 
@@ -23,12 +31,12 @@ SUBSET_SHARE = 0.01
 SEEN = 4.5
 # A false bin far from the bulk would ruin a scale. One of 50 passes this once in 200,000 times.
 SURE = 5.2
-# Within six octaves it does less harm. One of those passes this once in 5,000 times.
-SURE_NEARBY = 4.0
 # A bin beside the bulk, where a false one does little harm [tuning].
 BESIDE = 2.0
 # A bin near the bulk but apart from it. One of six passes this once in 700 times.
 LIKELY = 3.5
+# A single count whose place is known, such as that of the ties. It passes this once in 700 times.
+TIED = 3.0
 # A rare value of the size of a flag's, and how much more for each bin from there. A constant column
 # shows a false one in about 2% of fits, which only widens its interval.
 RARE, SIGMAS_PER_BIN = 3.0, 0.3
@@ -36,6 +44,15 @@ RARE, SIGMAS_PER_BIN = 3.0, 0.3
 # A column with this part of its rows in two neighbouring bins has not shown its spread yet. Both
 # sides of a centre that is right hold a half, which is 2.3 standard deviations less.
 CONCENTRATED = 0.7
+# The closer look takes in the second of those bins if that has this part of the rows.
+NEIGHBOUR = 0.08
+FEWEST_BINS = 6
+# A value with this part of the rows stays the centre. Whole numbers this close need no closer look.
+MODE, FEW_VALUES = 0.25, 8
+# A histogram stands if it shows the first part of the rows, and shows them all with the second.
+SHOWN, ACCOUNTED_FOR = 0.4, 0.75
+# The bulk's ends leave out this part of it on each side.
+OUTSIDE_BULK = 0.03
 
 # A Gaussian's rows beyond one standard deviation have a root mean square of 1.6, in a bin about 2.
 OUTERMOST_PLACE = 0.8

@@ -5,6 +5,7 @@ they would have been, or that one row would decide the fate of them all.
 """
 
 import contextlib
+import datetime
 import math
 import re
 import unicodedata
@@ -16,6 +17,7 @@ import numpy as np
 
 _FLAGS = {"true": 1.0, "yes": 1.0, "false": 0.0, "no": 0.0}
 _NOT_NUMBERS = (np.timedelta64, np.datetime64, np.complexfloating)
+_EPOCH = datetime.date(1970, 1, 1).toordinal()
 _LONGEST_NUMBER = 400  # Room for every digit of the largest float.
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{group}\d{{3}})+(?:{mark}\d*)?"
 _WITH_POINT = re.compile(_GROUPED.format(group="[,' ]", mark=r"\."))
@@ -48,6 +50,24 @@ def numbers(cells: np.ndarray) -> np.ndarray:
     """An array of objects, as float64."""
     with quietly():
         return np.fromiter(map(_number, cells.flat), np.float64, cells.size).reshape(cells.shape)
+
+
+def days(cells: np.ndarray) -> np.ndarray:
+    """An array of dates, as days since 1970."""
+    with quietly():
+        return np.fromiter(map(_days, cells.flat), np.float64, cells.size).reshape(cells.shape)
+
+
+def _days(cell: Any) -> float:
+    try:
+        if isinstance(cell, np.datetime64):
+            return float((cell.astype("M8[ms]") - np.datetime64(0, "ms")) / np.timedelta64(1, "D"))
+        whole = datetime.date.toordinal(cell) - _EPOCH
+        if not isinstance(cell, datetime.datetime):
+            return whole
+        return whole + (3600 * cell.hour + 60 * cell.minute + cell.second) / 86_400
+    except Exception:  # At a missing cell, and whatever an object's own methods raise.
+        return math.nan
 
 
 def _number(cell: Any) -> float:

@@ -20,7 +20,8 @@ class Kind(enum.Enum):
     BINARY = "booleans"
     NUMBER = "numbers"
     TEXT = "text"  # Also categories and objects. A cell may spell a number.
-    TIME = "dates or times"
+    DATE = "dates"  # With a time of day, or not.
+    TIME = "times or durations"
     OTHER = "neither numbers nor text"
     UNDECLARED = "anything"  # A list.
 
@@ -49,7 +50,7 @@ class Column:
 
     def require_numbers(self, argument: str) -> None:
         """Raise unless its kind can be read as numbers."""
-        if self.kind in (Kind.TIME, Kind.OTHER):
+        if self.kind in (Kind.DATE, Kind.TIME, Kind.OTHER):
             which = "it" if self.name is None else f"its column {self.name!r}"
             raise TypeError(
                 f"{argument} must hold real numbers, but {which} holds {self.kind.value}"
@@ -65,6 +66,10 @@ class Column:
             with cells.quietly():
                 values = np.asarray(self.cells, np.float64)
         return values if self.missing is None else np.where(self.missing, np.nan, values)
+
+    def as_days(self) -> "Column":
+        """For dates, a column of the days since 1970, by each cell's own clock."""
+        return dataclasses.replace(self, kind=Kind.NUMBER, cells=cells.days(self.cells))
 
     def labels(self, argument: str) -> Labels:
         """Each cell's label, in row-major order."""

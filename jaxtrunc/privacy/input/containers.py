@@ -110,6 +110,8 @@ def _from_array(argument: str, x: Any) -> Column:
         raise TypeError(f"{argument} must hold real numbers, not {x.dtype}")
     kind = dataframes.KINDS.get(x.dtype.kind, Kind.OTHER)
     if x.dtype != object:
-        as_list: Any = list if kind == Kind.TIME else np.ndarray.tolist  # Which drops a unit.
+        as_list: Any = (
+            list if kind in (Kind.DATE, Kind.TIME) else np.ndarray.tolist
+        )  # Which drops a unit.
         x = cells.objects(cells.each_by_itself(as_list, x.ravel())).reshape(x.shape)
     return Column(kind, x, missing)

@@ -19,12 +19,14 @@ KINDS = {
     "b": Kind.BINARY,
     **dict.fromkeys("iuf", Kind.NUMBER),
     **dict.fromkeys("OUT", Kind.TEXT),
-    **dict.fromkeys("Mm", Kind.TIME),
+    "M": Kind.DATE,
+    "m": Kind.TIME,
 }
 _ARROW_KINDS = {
     Kind.BINARY: ["boolean"],
     Kind.NUMBER: ["integer", "floating", "decimal", "null"],
     Kind.TEXT: ["string", "large_string", "string_view", "dictionary"],
+    Kind.DATE: ["date", "timestamp"],
     Kind.TIME: ["temporal"],
 }
 # From 1970 to Python's first and last days, less one for a time zone.
@@ -111,7 +113,8 @@ def _from_polars(series: Any) -> Column:
     if dtype in (pl.String, pl.Categorical, pl.Enum, pl.Object):
         kind = Kind.TEXT
     elif dtype.is_temporal():
-        kind, series = Kind.TIME, _within_the_calendar(pl, series)
+        kind = Kind.DATE if dtype in (pl.Date, pl.Datetime) else Kind.TIME
+        series = _within_the_calendar(pl, series)
     elif _holds_times(dtype):
         return Column(kind, cells.objects(cells.each_by_itself(_as_list, series.to_physical())))
     return Column(kind, cells.objects(cells.each_by_itself(_as_list, series)))

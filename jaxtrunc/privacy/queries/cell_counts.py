@@ -1,4 +1,4 @@
-"""A histogram of every column at once, on bins that are fixed before the rows are read."""
+"""A histogram of every column at once, for a fit that uses only the complete rows."""
 
 import math
 from typing import NamedTuple
@@ -9,26 +9,17 @@ from jax import Array, lax
 from jaxtrunc._core.tracing import computed_once
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.privacy.accounting.account import Account, Request, add_noise
+from jaxtrunc.privacy.queries.bins import BINS, Bins
 from jaxtrunc.privacy.rows.base import VOTE, Rows, Subset
 
-SIDE = 31  # Bins are numbered from `-SIDE` to `SIDE`, and the outermost hold all beyond them.
-_BINS = 2 * SIDE + 1
 # An unusable row gives this to the total of such rows, and the second to the cells at fault.
 _TO_TOTAL, _TO_CELLS = 0.8, 0.6
 
 
-class Bins(NamedTuple):
-    """For each column, how the offset `t = z - center` of a cell is counted.
+class Voters(NamedTuple):
+    """Which cells are counted."""
 
-    With `octaves` zero, its bin is the nearest whole number to `t / unit`. Otherwise bins have the
-    sign of `t`, and each is one or two octaves wide, with `|t| = unit` in the middle of bin
-    `(SIDE + 1) / 2`. A cell with `|t| <= quiet` is not counted, so infinity leaves a column out.
-    """
-
-    center: Array
-    unit: Array
-    octaves: Array
-    quiet: Array
+    quiet: Array  # None within this of its column's centre is. Infinity leaves a column out.
     crowd: Array  # One number. A row with more counted cells than this counts for less in each.
 
 
@@ -49,6 +40,7 @@ def cell_counts(
     subset: Subset | None,
     whitening: Whitening,
     bins: Bins,
+    voters: Voters,
     share: Array,
 ) -> tuple[CellCounts, Account]:
     """Count the cells of the usable rows, and the rows that are not usable.
@@ -60,17 +52,19 @@ def cell_counts(
 
     The bins do not depend on the rows, so none needs hiding, and this costs no delta.
     """
-    d, slots = rows.width, _BINS + 2
+    d, slots = rows.width, BINS + 2
 
     def block_sums(block: Array, present: Array) -> list[Array]:
         # Kept in integers, so that a cell's place and its row's weight cannot disagree.
-        places = computed_once(lambda block: _places(whitening.whiten(block), bins), block)
-        at_fault = places == _BINS + 1
+        places = computed_once(
+            lambda block: _places(whitening.whiten(block), bins, voters.quiet), block
+        )
+        at_fault = places == BINS + 1
         unusable = jnp.any(at_fault, axis=-1, keepdims=True)
         counted = (present[..., None] > 0) & jnp.where(unusable, at_fault, places >= 0)
         cells = jnp.sum(counted, axis=-1, keepdims=True).astype(block.dtype)
         weight = jnp.where(
-            unusable, _TO_CELLS * lax.rsqrt(cells), lax.rsqrt(jnp.fmax(cells, bins.crowd))
+            unusable, _TO_CELLS * lax.rsqrt(cells), lax.rsqrt(jnp.fmax(cells, voters.crowd))
         )
         # A person's part multiplies whole votes, so nothing rounds. That takes more bits than
         # the sum of a chunk has, so each of their blocks is summed apart.
@@ -87,10 +81,10 @@ def cell_counts(
     (exact,) = rows._sum(block_sums, subset)
     request = Request(exact, math.sqrt(2) * VOTE * rows.rounding_allowance, share)
     ((noisy, sigma),), account = add_noise(account, [request])
-    table, vote = noisy[:-1].reshape(d, slots), _whole_votes(lax.rsqrt(bins.crowd))
+    table, vote = noisy[:-1].reshape(d, slots), _whole_votes(lax.rsqrt(voters.crowd))
     return CellCounts(
-        bins=table[:, :_BINS] / vote,
-        ties=table[:, _BINS] / vote,
+        bins=table[:, :BINS] / vote,
+        ties=table[:, BINS] / vote,
         sigma=sigma / vote,
         unusable=noisy[-1] / int(_TO_TOTAL * VOTE),
         faults=table[:, -1] / (_TO_CELLS * VOTE),
@@ -98,20 +92,10 @@ def cell_counts(
     ), account
 
 
-def _places(z: Array, bins: Bins) -> Array:
+def _places(z: Array, bins: Bins, quiet: Array) -> Array:
     """Each cell's place in its column: a bin, then a tie, then a fault. It is -1 if not counted."""
-    t = z - bins.center
-    size = jnp.abs(t)
-    # The exponent of a float is its logarithm rounded down, and costs only a shift.
-    info, by_ratio = jnp.finfo(z.dtype), bins.octaves > 0
-    scaled = size * (2 ** (bins.octaves / 2) / bins.unit)
-    bits = lax.bitcast_convert_type(scaled, jnp.dtype(f"int{info.bits}"))
-    exponent = ((bits >> info.nmant) - (info.maxexp - 1)).astype(jnp.int32)
-    of_ratio = jnp.clip((exponent >> (bins.octaves > 1)) + (SIDE + 1) // 2, 1, SIDE)
-    number = jnp.where(by_ratio, of_ratio, jnp.fmin(scaled + 0.5, SIDE).astype(jnp.int32))
-    place = jnp.clip(SIDE + jnp.where(t < 0, -number, number), 0, _BINS - 1)
-    place = jnp.where(size <= bins.quiet, -1, jnp.where(t == 0, _BINS, place))
-    return jnp.where(jnp.isfinite(z), place, _BINS + 1)
+    place = jnp.where(jnp.abs(z - bins.center) <= quiet, -1, bins.places(z))
+    return jnp.where(jnp.isfinite(z), place, BINS + 1)
 
 
 def _whole_votes(weight: Array) -> Array:

@@ -1,71 +1,163 @@
-"""Queries that treat each column by itself, with Gaussian or Laplace noise.
+"""Queries that treat each column by itself, in all groups at once, with Gaussian or Laplace noise.
 
-Their sensitivities are in the norm of the account that pays: `p` is 2 or 1.
+Their sensitivities are in the norm of the account that pays: `p` is 2 or 1. Their arguments and
+results have a first axis of groups, and all groups get the same noise.
 """
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.tracing import computed_once
 from jaxtrunc.privacy.accounting.account import Account, Noisy, Request, add_noise
-from jaxtrunc.privacy.noise.summation import Sum
+from jaxtrunc.privacy.queries.bins import BINS, Bins
+from jaxtrunc.privacy.queries.grid import POINTS, Grid
 from jaxtrunc.privacy.queries.statistics import votes
-from jaxtrunc.privacy.rows.base import VOTE, Rows
+from jaxtrunc.privacy.rows.base import VOTE, Subset
+from jaxtrunc.privacy.rows.grouped import Grouped, by_row
+
+_MANY_COUNTS = 2**13
 
 
 class ColumnCounts(NamedTuple):
-    """Noisy numbers of cells, for each column."""
+    """Noisy numbers of cells, for each group and column."""
 
-    bins: Array
+    slots: Array  # Along a last axis.
     missing: Array
     sigma: Array
 
 
-def column_counts(
-    account: Account, rows: Rows, edges: Array, asked: Array, share: Array
+class _Ballot(NamedTuple):
+    """How finite cells vote."""
+
+    positions: Callable[[Any, Array], Array]  # Among the slots, from `settings` and the cells.
+    settings: Any
+    slots: int
+    splits: bool = False  # Whether a position may lie between two slots.
+
+
+def bin_counts(
+    account: Account, table: Grouped, subset: Subset | None, bins: Bins, asked: Array, share: Array
 ) -> tuple[ColumnCounts, Account]:
-    """Count the cells between the `edges` of each column that is `asked`, and those not finite.
+    """The slots are the `Bins.places`, and then `BINS` more, for whole numbers.
 
-    Sensitivity `(2 k)^(1/p)` for `k` such columns. Whatever the edges, a row has one vote in one
-    place of each, so replacing it lowers `k` counts by one and raises `k` others. A
-    person divides each of those votes among their own finite cells of that column.
-    """
-    d, slots = rows.width, edges.shape[1] + 2
-
-    def block_sums(block: Array, present: Array) -> list[Array]:
-        cells = block.reshape(-1, d).T
-        places = jax.vmap(lambda own, x: jnp.searchsorted(own, x, "right"))(edges, cells)
-        places = jnp.where(jnp.isfinite(cells), jnp.clip(places, 0, slots - 2), slots - 1)
-        index = places.astype(jnp.int32) + slots * jnp.arange(d, dtype=jnp.int32)[:, None]
-        cast = jnp.where(asked[:, None], votes(present).reshape(cells.shape[1], -1).T, 0)
-        counts = jnp.zeros(d * slots, jnp.int32).at[index].add(cast, mode="promise_in_bounds")
-        return [counts.reshape(1, d, slots).astype(block.dtype) / VOTE]
-
-    moved = 2 * jnp.maximum(jnp.sum(asked, dtype=rows.dtype), 1)
-    (exact,) = rows._sum_by_cell(block_sums)
-    (noisy, sigma), account = _release(account, rows, exact, moved ** (1 / account.norm), share)
-    return ColumnCounts(noisy[:, :-1], noisy[:, -1], sigma), account
-
-
-def bounded_sum(account: Account, rows: Rows, share: Array) -> tuple[Noisy, Account]:
-    """The sum of the rows, each scaled down to a norm of one, or left out if that is not finite.
-
-    Sensitivity 2, by the triangle inequality.
+    Those are counted apart in bins by exponent, and only there. See `_count` for the sensitivity.
     """
 
+    def places(bins: Bins, cells: Array) -> Array:
+        place = bins.places(cells)
+        is_apart = (cells == jnp.floor(cells)) & (bins.octaves > 0) & (place < BINS)
+        return place + (BINS + 1) * is_apart
+
+    return _count(account, table, subset, _Ballot(places, bins, 2 * BINS + 1), asked, share)
+
+
+def grid_counts(
+    account: Account, table: Grouped, grid: Grid, share: Array
+) -> tuple[ColumnCounts, Account]:
+    """Each cell divides its vote between the two points around it. See `_count`."""
+    ballot, asked = _Ballot(Grid.positions, grid, POINTS, splits=True), jnp.ones(table.shape, bool)
+    return _count(account, table, None, ballot, asked, share)
+
+
+def code_counts(
+    account: Account, table: Grouped, levels: int, share: Array
+) -> tuple[ColumnCounts, Account]:
+    """For cells that are integer codes of that many `levels`. See `_count`."""
+    ballot, asked = _Ballot(lambda _, cells: cells, None, levels), jnp.ones(table.shape, bool)
+    return _count(account, table, None, ballot, asked, share)
+
+
+def group_sizes(account: Account, table: Grouped, share: Array) -> tuple[Noisy, Account]:
+    """The number of rows in each group. It is `_count` for one column with a single slot."""
+    groups, _ = table.shape
+    codes = Grouped(table.rows.averaged(lambda rows: rows[:, -1:], by_cell=True))
+
+    def places(_: None, cells: Array) -> Array:
+        return table.parted(cells)[1][:, None] + 1  # type: ignore[index]
+
+    ballot = _Ballot(places, None, groups + 1)
+    counts, account = _count(account, codes, None, ballot, jnp.ones((1, 1), bool), share)
+    return Noisy(counts.slots[0, 0, 1:], counts.sigma), account
+
+
+def _count(
+    account: Account,
+    table: Grouped,
+    subset: Subset | None,
+    ballot: _Ballot,
+    asked: Array,
+    share: Array,
+) -> tuple[ColumnCounts, Account]:
+    """Count the cells of the columns that are `asked`, and apart those that are not finite.
+
+    Sensitivity `(2 k)^(1/p)`, where `k` columns are asked in any group. Whatever the cell, the code
+    and the settings, a row adds to the counts of such a column, over all groups, whole votes that
+    are not negative and come to at most one row. So does a person, whose cells share that. Two
+    such vectors are at most `2^(1/p)` apart, and each column has counts of its own.
+    """
+    (groups, d), rows, slots = table.shape, table.rows, ballot.slots + 1
+    if (
+        subset is None
+        and table.groups
+        and not rows.are_people
+        and groups * d * slots > _MANY_COUNTS
+    ):
+        rows = rows._in_long_chunks()  # Its `rounding_allowance` covers the cast of their counts.
+
+    def in_votes(block: Array) -> tuple[Array, Array]:
+        cells, codes = table.parted(block)
+        position = ballot.positions(by_row(ballot.settings, codes), cells).astype(cells.dtype)
+        position = jnp.round(position * VOTE) if ballot.splits else jnp.floor(position) * VOTE
+        position = jnp.fmin(jnp.fmax(position, 0), (slots - 2) * VOTE).astype(jnp.int32)
+        position = jnp.where(jnp.isfinite(cells), position, (slots - 1) * VOTE)
+        codes = jnp.zeros(len(cells), jnp.int32) if codes is None else codes
+        is_counted = by_row(asked, codes if groups > 1 else None) & (codes[:, None] >= 0)
+        return jnp.where(is_counted, position, -1), jnp.maximum(codes, 0)
+
     def block_sums(block: Array, present: Array) -> list[Array]:
-        length = jnp.linalg.norm(block, account.norm, axis=-1, keepdims=True)
+        # Kept in integers, so that the two parts of a vote cannot disagree.
+        position, codes = computed_once(in_votes, block.reshape(-1, rows.width))
+        cast = jnp.where(position >= 0, votes(present).reshape(len(codes), -1)[:, :d], 0)
+        place, fraction = jnp.divmod(jnp.maximum(position, 0), jnp.int32(VOTE))
+        index = place + slots * (d * codes[:, None] + jnp.arange(d, dtype=jnp.int32))
+        empty = jnp.zeros(groups * d * slots, jnp.int32)
+        counts = empty.at[index].add(cast, mode="promise_in_bounds")
+        if ballot.splits:
+            upper = (cast * fraction + VOTE // 2) // VOTE
+            moved = empty.at[index].add(upper, mode="promise_in_bounds")
+            counts += jnp.roll(moved, 1) - moved  # Nothing moves from a column's last two slots.
+        return [counts.reshape(1, groups, d, slots).astype(block.dtype) / VOTE]
+
+    (exact,) = rows._sum_by_cell(block_sums, subset)
+    k = jnp.maximum(jnp.sum(jnp.any(asked, axis=0), dtype=rows.dtype), 1)
+    sensitivity = (2 * k) ** (1 / account.norm) * rows.rounding_allowance
+    differing = min(4 * d * rows.most_rows, exact.high.size)
+    request = Request(exact, sensitivity, share, account.norm, differing)
+    ((noisy, sigma),), account = add_noise(account, [request])
+    return ColumnCounts(noisy[..., :-1], noisy[..., -1], sigma), account
+
+
+def bounded_sum(account: Account, table: Grouped, share: Array) -> tuple[Noisy, Account]:
+    """Each group's sum of rows, each scaled down to a norm of one, or left out if not finite.
+
+    Sensitivity 2, by the triangle inequality: over all groups, a row adds a vector of that norm.
+    """
+
+    def block_sums(block: Array, present: Array) -> list[Array]:
+        cells, codes = table.parted(block)
+        length = jnp.linalg.norm(cells, account.norm, axis=-1, keepdims=True)
         scale = present[..., None] / jnp.maximum(length, 1)
-        return [jnp.sum(jnp.where(jnp.isfinite(length), scale * block, 0), axis=1)]
+        scaled = jnp.where(jnp.isfinite(length), scale * cells, 0)
+        if codes is None:
+            return [jnp.sum(scaled, axis=1)[:, None]]
+        blocks = jnp.arange(len(block), dtype=jnp.int32)[:, None]
+        sums = jnp.zeros((len(block), *table.shape), block.dtype)
+        return [sums.at[blocks, codes].add(scaled, mode="drop", wrap_negative_indices=False)]
 
-    return _release(account, rows, rows._sum(block_sums, None)[0], 2.0, share)
-
-
-def _release(
-    account: Account, rows: Rows, exact: Sum, sensitivity: Array | float, share: Array
-) -> tuple[Noisy, Account]:
-    request = Request(exact, sensitivity * rows.rounding_allowance, share, account.norm)
+    (exact,) = table.rows._sum(block_sums, None)
+    request = Request(exact, 2 * table.rows.rounding_allowance, share, account.norm)
     (answer,), account = add_noise(account, [request])
     return answer, account

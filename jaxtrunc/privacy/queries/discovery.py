@@ -21,6 +21,8 @@ from jaxtrunc.privacy.rows.size_classes import size_class
 _AIMED_PART, _LEAST_SHARE = 0.005, 0.02
 # The chance that a fit shows any label of one row, were they all such. Delta bounds only one's.
 ANY_LONE_LABEL = 1e-3
+# A label with under one in this many of the rows is far below any threshold, and needs no noise.
+_MOST_SLOTS = 2**14
 
 
 def common_labels(
@@ -28,11 +30,12 @@ def common_labels(
 ) -> tuple[list[list[str]], Grant]:
     """Each column's labels whose noisy count passes a threshold, commonest first, and what is left.
 
-    Every row has a slot, so the number of labels sets no shape. All slots get the same noise, and
-    only the shown labels leave, so nothing depends on which slot held a label.
+    A label is a candidate if it has `c` rows or more. That is one for a small table, and else just
+    so many that the candidates fit a fixed number of slots, so their number sets no shape. All
+    slots get the same noise, and only the shown labels leave, so their order decides nothing.
 
-    For `k` columns the sensitivity is `(2 k)^(1/p)`, on the labels that both neighbours have. Any
-    other has a count of one, and with probability at least `1 - t` none of those `k` is shown.
+    For `k` columns the sensitivity is `(2 k)^(1/p)`, on the candidates of both neighbours. Any
+    other has a count of `c`, and with probability at least `1 - t` none of those `k` is shown.
     Gaussian noise at `(e, d)` is then `(e - log(1 - t), d + t)`-DP, which `Grant.open` allows for.
     Laplace noise at `e` is `(e, t)`-DP: where only the other table has such a label, the factor
     `1 / (1 - t)` stands in for a count that did not move, whose cost `e / 2 k` is larger.
@@ -54,12 +57,16 @@ def common_labels(
     own, rest = grant._replace(hidden=np.float64(hidden)).part(
         np.clip(share, _LEAST_SHARE, most_share)
     )
-    slots = size_class(rows, 1)
-    counts = [np.bincount(each.codes[each.codes >= 0], minlength=slots) for each in columns]
-    noisy = np.asarray(shown_counts(own, np.array(counts, float), 1.0001 * sigmas, norm=norm))
+    slots = min(size_class(rows, 1), _MOST_SLOTS)
+    least, counts, candidates = max(-(-rows // slots), 1), np.zeros((k, slots)), []
+    for own_counts, each in zip(counts, columns, strict=True):
+        exact = np.bincount(each.codes[each.codes >= 0])
+        candidates.append(codes := np.flatnonzero(exact >= least))
+        own_counts[: len(codes)] = exact[codes]
+    noisy = np.asarray(shown_counts(own, counts, 1.0001 * sigmas, float(least), norm=norm))
     shown = [
-        sorted((-own[i], each.texts[i]) for i in np.flatnonzero(own))
-        for own, each in zip(noisy, columns, strict=True)
+        sorted((-own[i], each.texts[codes[i]]) for i in np.flatnonzero(own))
+        for own, each, codes in zip(noisy, columns, candidates, strict=True)
     ]
     return [[text for _, text in each] for each in shown], rest
 
@@ -72,11 +79,12 @@ def hiding(grant: Grant) -> Grant:
 
 
 @compiled
-def shown_counts(grant: Grant, counts: Array, sigmas: Array, *, norm: int) -> Array:
-    """The noisy counts that are that many `sigmas` above one, and zeros. Their order is secret."""
+def shown_counts(grant: Grant, counts: Array, sigmas: Array, least: Array, *, norm: int) -> Array:
+    """The noisy counts that many `sigmas` above `least`, and zeros. Their order is secret."""
     account = grant.open_for(norm)
     moved = 2 * len(counts)
     request = Request(exactly(counts), moved ** (1 / norm), account.remaining, norm, moved)
     ((noisy, sigma),), _ = add_noise(account, [request])
-    # The small constant keeps rounding from lifting a count of one when sigma is tiny.
-    return mark(SHOWN_BINS, jnp.where((counts > 0) & (noisy > 1.001 + sigmas * sigma), noisy, 0))
+    # The small factor keeps rounding from lifting the least count when sigma is tiny.
+    is_shown = (counts > 0) & (noisy > 1.001 * least + sigmas * sigma)
+    return mark(SHOWN_BINS, jnp.where(is_shown, noisy, 0))

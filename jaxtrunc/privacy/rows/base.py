@@ -16,8 +16,8 @@ from jaxtrunc.privacy.rows.size_classes import size_class
 
 # A chunk of blocks is large enough to share among cores and small enough to stay in cache.
 _CHUNK_ENTRIES = 2**19
-_CHUNK_BLOCKS = 32
-# A row's or a person's votes. They are whole, so those of a chunk add up exactly, in float32 too.
+_CHUNK_BLOCKS, _LONG_CHUNK_BLOCKS = 32, 256
+# A row's or a person's votes. They are whole, so those of a usual chunk add up exactly in float32.
 VOTE = 1024
 
 BlockSums = Callable[[Array, Array], list[Array]]
@@ -41,6 +41,7 @@ class Rows:
 
     are_people = False  # If so, each has several rows, and they share the weight of one.
     most_rows = 1  # Of one person.
+    _most_blocks = _CHUNK_BLOCKS
     _filled: Array | None = None
     _members: Array | None = None
     _noisy_count: Noisy | None = None
@@ -82,11 +83,17 @@ class Rows:
         view._lay_out(features)
         return view
 
+    def _in_long_chunks(self) -> Self:
+        """The same table, for a sum with so many entries that adding up its chunks is slow."""
+        view = copy.copy(self)
+        view._most_blocks = _LONG_CHUNK_BLOCKS
+        return view.showing(self._features)
+
     def _lay_out(self, features: Features) -> None:
         self._features = features
         self.width = self._width_of(self._features)
         in_a_block = BLOCK_ROWS * self.most_rows * self.width
-        most_blocks = min(_CHUNK_BLOCKS, _power_of_two(_CHUNK_ENTRIES, in_a_block))
+        most_blocks = min(self._most_blocks, _power_of_two(_CHUNK_ENTRIES, in_a_block))
         # Chunks follow the size class, so that padding does not change a table's subsets.
         room = size_class(self.length, self.columns)
         self._chunks = _ceil_div(room, most_blocks * BLOCK_ROWS)
@@ -167,9 +174,9 @@ class Rows:
         turns = jnp.where(subset.layers > 0, jnp.minimum(subset.layers, self._chunks), whole)
         return self._add_up(block_sums, chunk, turns)
 
-    def _sum_by_cell(self, block_sums: BlockSums) -> list[Sum]:
+    def _sum_by_cell(self, block_sums: BlockSums, subset: Subset | None) -> list[Sum]:
         """As `_sum`, but `present` has a last axis: a person is shared out in each column anew."""
-        return self._sum(lambda rows, present: block_sums(rows, present[..., None]), None)
+        return self._sum(lambda rows, present: block_sums(rows, present[..., None]), subset)
 
     def _add_up(
         self, block_sums: BlockSums, chunk: Callable[[Array], Chunk], turns: Array | int

@@ -18,7 +18,7 @@ from jaxtrunc._core.tracing import computed_once
 from jaxtrunc.privacy.noise import summation
 from jaxtrunc.privacy.noise.summation import BLOCK_ROWS, Sum
 from jaxtrunc.privacy.rows import feeds
-from jaxtrunc.privacy.rows.base import VOTE, BlockSums, Chunk, Features, Rows
+from jaxtrunc.privacy.rows.base import VOTE, BlockSums, Chunk, Features, Rows, Subset
 
 
 class PersonRows(Rows):
@@ -57,16 +57,14 @@ class PersonRows(Rows):
             return computed_once(view._mean, self._layers(people))
 
         table = lax.map(means, jnp.arange(self._chunks, dtype=jnp.int32))
-        rows = Rows(table.reshape(-1, self.columns)[: self.length])
-        rows._members, rows._noisy_count = self._members, self._noisy_count
-        return rows
+        return Rows(table.reshape(-1, self.columns)[: self.length])
 
-    def _sum_by_cell(self, block_sums: BlockSums) -> list[Sum]:
+    def _sum_by_cell(self, block_sums: BlockSums, subset: Subset | None) -> list[Sum]:
         if self._of_mean is not None:
-            return super()._sum_by_cell(block_sums)
+            return super()._sum_by_cell(block_sums, subset)
         view = copy.copy(self)
         view._by_cell = True
-        return view._sum(block_sums, None)
+        return view._sum(block_sums, subset)
 
     def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
         layers, present = self._layers(chunk[0]), chunk[1]

@@ -51,16 +51,17 @@ def test_one_row_cannot_choose_how_a_label_is_spelled():
     assert [read_column("x", each).labels("x").texts for each in spellings] == [["1"], ["é"], []]
 
 
+@pytest.mark.parametrize("rows", [1, 4])
 @pytest.mark.parametrize("norm", [1, 2])
-def test_a_lone_label_is_shown_as_often_as_delta_allows_and_no_more(monkeypatch, norm):
+def test_a_lone_label_is_shown_as_often_as_delta_allows_and_no_more(monkeypatch, norm, rows):
     asked, shown_counts = [], discovery.shown_counts
     monkeypatch.setattr(discovery, "HIDDEN_PART", 0.01)
     monkeypatch.setattr(discovery, "ANY_LONE_LABEL", np.inf)
     monkeypatch.setattr(
         discovery, "shown_counts", lambda *a, **k: asked.append(a) or shown_counts(*a, **k)
     )
-    count = 60_000  # Lone labels, each a trial of its own.
-    column = labels.Labels(np.arange(count), list(map(str, range(count))))
+    count = 16_000  # Labels with the fewest rows that get a slot, each a trial of its own.
+    column = labels.Labels(np.arange(count * rows) % count, list(map(str, range(count))))
     (shown,), rest = discovery.common_labels(Grant(exact_key(), 1.0, 0.4), [column], norm, 0.5)
     assert stats.binomtest(len(shown), count, float(rest.hidden)).pvalue > 1e-3
     assert asked[0][0].portion + rest.portion == pytest.approx(1)
@@ -86,7 +87,7 @@ def test_codes_work_under_vmap_and_the_family_has_its_identities(rng):
 
 @pytest.mark.parametrize("norm", [1, 2])
 def test_among_many_lone_labels_none_is_shown_whatever_delta(norm):
-    count = 60_000  # At this delta, a threshold for one label would show dozens.
+    count = 16_000  # At this delta, a threshold for one label would show several in each fit.
     column = labels.Labels(np.arange(count), list(map(str, range(count))))
     for seed in range(5):
         assert discovery.common_labels(Grant(exact_key(seed), 1.0, 0.4), [column], norm, 0.5)[

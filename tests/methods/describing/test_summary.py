@@ -6,7 +6,7 @@ import pytest
 
 import jaxtrunc as jt
 from experiments import summaries
-from experiments.draws import draws
+from jaxtrunc.estimation.histogram import is_binary
 from tests.support import assert_near, example_of, fit, fit_each
 
 N, QUARTILES = 20_000, (0.25, 0.5, 0.75)
@@ -88,6 +88,122 @@ def test_a_short_real_column_is_as_accurate_as_the_peer():
 
 
 @pytest.mark.slow
-def test_intervals_hold_on_the_survey():
-    found = np.vstack([summaries.column_results(d.x, i) for i, d in enumerate(draws(3_000, 4))])
-    assert np.all(found[:, 1:5].mean(axis=0) < 0.07 + 2 * np.sqrt(0.07 / len(found)))
+@pytest.mark.parametrize("shape", [(1_000, 3), (3_000, 12)])
+def test_real_columns_are_as_accurate_as_with_their_ranges_told_and_their_intervals_hold(shape):
+    found = summaries.surveyed(shape, seeds=2)
+    assert np.median(found["mean"]) < np.median(found["told the range"]) * 1.1
+    allowed = 0.05 + 2 * np.sqrt(0.05 / len(found["mean"]))
+    misses = found["sigmas"] > 1.96, found["sd misses"], found["quartiles miss"]
+    assert max(map(np.mean, misses)) < allowed
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("epsilon", [1.0, 8.0])
+def test_intervals_cover_a_populations_quantiles(epsilon):
+    assert summaries.quantile_coverage(N, epsilon, 300).min() > 0.95 - 3 * np.sqrt(0.05 / 300)
+
+
+def test_the_histogram_is_that_of_the_column_and_has_its_mean(rng):
+    x = beside_an_ordinary_one(rng, rng.lognormal(6, 1, N))
+    release = fit(FAMILY, x, delta=0)
+    for place, column in enumerate(x.T):
+        used = np.isfinite(release.histogram.points[place])
+        points, shares = (
+            each[place, used] for each in (release.histogram.points, release.histogram.shares)
+        )
+        assert shares.min() >= 0 and shares.sum() == pytest.approx(1)
+        assert shares @ points == pytest.approx(release.params["mean"][place])
+        middles = (points[1:] + points[:-1]) / 2
+        np.testing.assert_allclose(
+            np.cumsum(shares)[:-1], np.mean(column[:, None] <= middles, 0), atol=0.015
+        )
+
+
+def test_a_result_does_not_depend_on_the_units_of_a_column_or_of_its_neighbour(rng):
+    x, errors = beside_an_ordinary_one(rng, rng.gamma(3, size=N)), []
+    for unit in (1e-12, 1, 7e11):
+        means = fit_each(FAMILY, [x * [1, unit]] * 60, delta=0, epsilon=0.1).params["mean"]
+        errors.append(np.median(np.abs(means / [1, unit] - x.mean(0)), axis=0))
+    # The log of a median of 60 absolute errors has a standard error of 0.15.
+    assert np.all(np.ptp(np.log(errors), axis=0) < 4 * 0.15 * 2**0.5)
+
+
+def test_a_binary_column_is_a_share_that_stays_within_its_values(rng):
+    x = beside_an_ordinary_one(rng, rng.random(N) < 0.2)
+    # This is more noise than one among 67 columns of 1,629 rows gets.
+    releases = fit_each(FAMILY, [x] * 60, delta=0, epsilon=0.01)
+    (low, high), found = jt.confidence_interval(releases), releases.params
+    is_share = is_binary(releases.histogram)[:, 1]
+    assert is_share.mean() > 0.85 and np.all(found["sd"][is_share, 1] <= 0.5)
+    for name in ("mean", "quantiles"):
+        assert low[name][is_share, ..., 1].min() >= 0 and high[name][is_share, ..., 1].max() <= 1
+    assert np.median(np.abs(found["mean"][:, 1] - 0.2) / releases.histogram.noise[:, 1]) < 1
+    assert np.mean(found["missing"] > 0) < 0.03
+
+
+def test_a_quantile_beyond_the_noise_is_inside_what_was_seen_and_is_flagged(rng):
+    x = beside_an_ordinary_one(rng, rng.lognormal(10, 0.8, N))
+    releases = fit_each(jt.Summary(quantiles=[0.001, 0.5]), [x] * 20, delta=0, epsilon=0.2)
+    lowest = releases.params["quantiles"][:, 0, 1]
+    assert np.all((lowest >= 0) & (lowest < np.quantile(x[:, 1], 0.03)))
+    lines = releases[0].to_dict()
+    assert [s for p, s in zip(lines["parameter"], lines["status"], strict=True) if p == "0.1%"] == [
+        "NOISY"
+    ] * 2
+    assert "0.1% of column 2" in releases[0].message
+
+
+def test_with_a_few_far_rows_an_interval_holds_or_is_flagged_and_says_what_the_mean_counts(rng):
+    def lab_values():
+        # Like creatinine: a narrow bulk, and a thin tail that runs to ten times it.
+        ill = rng.random(N) < 0.02
+        return np.round(rng.normal(1.1, 0.17, N) + ill * rng.lognormal(-0.3, 1, N), 1)
+
+    tables = [beside_an_ordinary_one(rng, lab_values()) for _ in range(100)]
+    releases = fit_each(FAMILY, tables, delta=0, epsilon=0.1)
+    (low, high), is_flagged = jt.confidence_interval(releases), releases.column_status[:, 1] != 0
+    truth = np.mean(tables, axis=1)[:, 1]
+    holds = (low["mean"][:, 1] <= truth) & (truth <= high["mean"][:, 1])
+    assert np.mean(holds | is_flagged) > 0.95 - 3 * np.sqrt(0.05 / 100)
+    first = releases[int(np.argmax(releases.histogram.goes_on[:, 1, 1]))]
+    assert f"up to {np.nanmax(first.histogram.points[1]):.6g}" in first.message
+
+
+def test_groups_far_apart_and_of_any_size_are_each_found_in_the_same_passes(rng):
+    by = rng.choice(4, N, p=[0.6, 0.25, 0.149, 0.001])
+    x = np.array([40, 1e6, -3, 40])[by] + np.array([12, 5, 0.01, 12])[by] * rng.standard_normal(N)
+    batch = fit(FAMILY, x, by=by, groups=range(4), delta=0)
+    for group in range(3):
+        own = x[by == group]
+        assert_near(batch[group], mean=own.mean(), sd=own.std())
+        assert batch.stderr["mean"][group, 0] < 0.05 * own.std()
+    assert batch.status[3] == jt.Status.TOO_FEW_ROWS
+
+
+@pytest.mark.slow
+def test_more_groups_than_are_counted_at_once_keep_their_places(rng):
+    by = np.repeat(np.arange(3_001), 300)
+    batch = fit(
+        jt.Summary(),
+        10 + by % 7 + rng.random(by.size),
+        by=by,
+        groups=range(3_001),
+        epsilon=8,
+        delta=0,
+    )
+    assert np.all(np.abs(batch.params["mean"][:, 0] - (10.5 + np.arange(3_001) % 7)) < 0.2)
+    assert jt.compose([batch], delta=0) == 8
+
+
+@pytest.mark.slow
+def test_a_stream_is_read_a_handful_of_times(rng):
+    x, passes = rng.lognormal(3, 1, (3_000_000, 3)).astype(np.float32), []
+
+    def chunks():
+        passes.append(1)
+        return iter(np.array_split(x, 10))
+
+    assert_near(
+        fit(FAMILY, chunks), mean=x.mean(0, float), quantiles=np.quantile(x, QUARTILES, axis=0)
+    )
+    assert len(passes) <= 3

@@ -6,7 +6,8 @@ import numpy as np
 import pytest
 
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.methods.locating.search import Wanted, find_columns
+from jaxtrunc.methods.locating.bulk import Wanted
+from jaxtrunc.methods.locating.search import find_columns
 from jaxtrunc.privacy.accounting.account import open_account
 from jaxtrunc.privacy.rows.base import Rows
 from tests.support import keys

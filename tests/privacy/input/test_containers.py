@@ -24,7 +24,7 @@ TYPES = {
     int: (Kind.NUMBER, int, str),
     bool: (Kind.BINARY, lambda k: k % 2 == 0, str),
     str: (Kind.TEXT, lambda k: ["Zoé", "None", "7", "nan", "a b"][k % 5], str),
-    datetime.date: (Kind.TIME, lambda k: datetime.date(1990 + k, 2, 3), datetime.date.isoformat),
+    datetime.date: (Kind.DATE, lambda k: datetime.date(1990 + k, 2, 3), datetime.date.isoformat),
 }
 
 
@@ -49,7 +49,7 @@ def test_every_container_and_dtype_gives_the_same_column(kind, seed):
         column = read_column("x", container)
         if column.kind != Kind.UNDECLARED:
             assert column.kind == (declared if name in typed else Kind.TEXT), name
-        elif declared != Kind.TIME:
+        elif declared != Kind.DATE:
             assert lists.usual_kind(column.cells) == declared, name
         for found in (column.labels("x"), column.ids("x")):
             assert texts(found) == labels and set(found.texts) == set(labels) - {None}, name

@@ -1,0 +1,93 @@
+"""Which columns `describe` takes as numbers, as dates and as labels. No cell has a say in it."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+from jaxtrunc._core.names import is_identifier
+from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.containers import read_columns
+from jaxtrunc.privacy.input.lists import usual_kind
+from jaxtrunc.privacy.input.source import is_source
+from jaxtrunc.privacy.input.table import Role, Table
+
+
+class Choice(NamedTuple):
+    """The columns of a table, by what is done with them."""
+
+    numbers: list[Column]  # Dates too, as days.
+    dates: tuple[str, ...]
+    labels: list[Column]
+    left_out: dict[str, str]
+
+
+def named_columns(x: Any) -> list[Column]:
+    """Of the argument `x`, each with one axis and a name."""
+    if isinstance(x, Table):  # From the command.
+        return list(x.columns[Role.FEATURE])
+    if is_source(x):
+        raise TypeError("x must be in memory: for rows that are streamed, fit a Summary")
+    columns = read_columns("x", x)
+    if any(column.cells.ndim > 2 for column in columns):
+        raise ValueError("x must have rows and columns: for people, pass person")
+    if len(columns) == 1 and columns[0].cells.ndim == 2:
+        whole, places = columns[0], range(columns[0].width)
+        gaps = [None if whole.missing is None else whole.missing[:, place] for place in places]
+        columns = [replace(whole, cells=whole.cells[:, i], missing=gaps[i]) for i in places]
+    return [replace(c, name=c.name or f"column {i + 1}") for i, c in enumerate(columns)]
+
+
+def column_named(argument: str, name: Any, columns: Sequence[Column]) -> Column:
+    """Raises unless there is just one."""
+    found = [column for column in columns if column.name == str(name)]
+    if len(found) != 1:
+        has = "several columns" if found else "no column"
+        raise ValueError(f"{argument} must name columns of x, which has {has} {str(name)!r}")
+    return found[0]
+
+
+def choose(
+    columns: Sequence[Column], wanted: Any, categories: Any, keys: dict[str, str], has_delta: bool
+) -> Choice:
+    """From the arguments `columns` and `categories`. The `keys` are left out, for those reasons."""
+    as_labels = [column_named("categories", name, columns) for name in _names(categories)]
+    asked = [
+        name if isinstance(name, Column) else column_named("columns", name, columns)
+        for name in _names(wanted)
+    ]
+    chosen = columns if wanted is None else list(dict.fromkeys(asked + as_labels))
+    numbers, dates, labels, left_out = [], [], [], {}
+    for column in chosen:
+        name, kind = column.name or "", column.kind
+        kind = usual_kind(column.cells) if kind == Kind.UNDECLARED else kind
+        is_label, is_named = kind == Kind.TEXT or column in as_labels, column in asked + as_labels
+        reason = None
+        if not is_named and (name in keys or is_identifier(name)):
+            reason = keys.get(name, "as row numbers or ids")
+        elif is_label and not has_delta:
+            reason = "as labels, which need delta above 0"
+        elif not is_label and kind in (Kind.TIME, Kind.OTHER):
+            reason = f"as {kind.value}"
+        if reason and is_named:
+            raise ValueError(
+                f"the column {name!r} cannot be described, and must be left out {reason}"
+            )
+        if reason:
+            left_out[name] = reason
+        elif is_label:
+            labels.append(column)
+        else:
+            numbers.append(column.as_days() if kind == Kind.DATE else column)
+            dates += [name] * (kind == Kind.DATE)
+    if not numbers and not labels:
+        why = "".join(
+            f". {name!r} is left out {reason}" for name, reason in [*left_out.items()][:3]
+        )
+        raise ValueError(f"x must have a column to describe{why}")
+    return Choice(numbers, tuple(dates), labels, left_out)
+
+
+def _names(names: Any) -> list[Any]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) or not isinstance(names, Iterable) else list(names)

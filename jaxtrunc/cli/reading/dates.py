@@ -1,0 +1,78 @@
+"""Cells as dates, however they are spelled. Whatever cannot be read is missing."""
+
+import contextlib
+import datetime
+import re
+from collections.abc import Sequence
+
+_MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
+_MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
+_YEAR = r"(?P<year>\d\d(?:\d\d)?)"
+_CLOCK = (
+    r"(?P<hour>\d\d?):(?P<minute>\d\d)(?::(?P<second>\d\d)(?:\.\d+)?)?"
+    r" ?(?P<half>[ap]m)? ?(?:z|utc|[+-]\d\d(?::?\d\d)?)?"
+)
+_FORMS = [
+    re.compile(rf"{date}(?:,?[ T]{_CLOCK})?", re.I | re.A)
+    for date in (
+        r"(?P<year>\d{4})(?P<mark>[-/.])(?P<month>\d\d?)(?P=mark)(?P<day>\d\d?)",
+        rf"(?P<first>\d\d?)(?P<mark>[-/.])(?P<next>\d\d?)(?P=mark){_YEAR}",
+        rf"(?P<day>\d\d?)[-/. ]*{_MONTH}[-/ ]*{_YEAR}",
+        rf"{_MONTH} (?P<day>\d\d?),?[-/ ]+{_YEAR}",
+    )
+]
+_TIME_OF_DAY = re.compile(_CLOCK, re.I | re.A)
+# As in POSIX, a year of two digits is from 1969 to 2068.
+_FIRST_YEAR = 1969
+
+
+def is_date(cell: str) -> bool:
+    """Whether `cell` looks like one, with a time of day or not."""
+    return _fields(cell) is not None
+
+
+def is_time_of_day(cell: str) -> bool:
+    """Whether `cell` looks like one alone."""
+    return _TIME_OF_DAY.fullmatch(cell.strip()) is not None
+
+
+def needs_order(cells: Sequence[str]) -> bool:
+    """Whether most of the dates among the `cells` are like 03/04/2020."""
+    found = [fields for fields in map(_fields, cells) if fields]
+    return 2 * sum("first" in fields for fields in found) > len(found)
+
+
+def detect_order(cells: Sequence[str]) -> str | None:
+    """`"dmy"` or `"mdy"`, if nearly all the `cells` that can be only one of them agree."""
+    pairs = [(int(f["first"]), int(f["next"])) for f in map(_fields, cells) if f and "first" in f]
+    day_first = sum(first > 12 >= second for first, second in pairs)
+    month_first = sum(second > 12 >= first for first, second in pairs)
+    # One slip must not decide it, so a few must agree.
+    if max(day_first, month_first) < max(10 * min(day_first, month_first), 3):
+        return None
+    return "dmy" if day_first > month_first else "mdy"
+
+
+def parse(cell: str | None, order: str | None) -> datetime.datetime | None:
+    """By the cell's own clock, whatever its time zone."""
+    if not (fields := _fields(cell or "")) or ("first" in fields and order is None):
+        return None
+    if "first" in fields:
+        names = ("day", "month") if order == "dmy" else ("month", "day")
+        fields |= dict(zip(names, (fields["first"], fields["next"]), strict=True))
+    month = _MONTHS.index(fields["name"].lower()) + 1 if "name" in fields else int(fields["month"])
+    year, hour, minute, second = (
+        int(fields.get(n, 0)) for n in ("year", "hour", "minute", "second")
+    )
+    year = _FIRST_YEAR + (year - _FIRST_YEAR) % 100 if len(fields["year"]) == 2 else year
+    hour = hour % 12 + 12 * (fields["half"].lower() == "pm") if "half" in fields else hour
+    with contextlib.suppress(ValueError):
+        return datetime.datetime(year, month, int(fields["day"]), hour, minute, second)
+    return None
+
+
+def _fields(cell: str) -> dict[str, str] | None:
+    for form in _FORMS:
+        if found := form.fullmatch(cell.strip()):
+            return {name: text for name, text in found.groupdict().items() if text is not None}
+    return None

@@ -1,0 +1,136 @@
+"""What lies beyond the last clear bin of a noisy histogram, whose bins widen by half an octave.
+
+No single faint bin can be believed, but together they tell much. So a few hundred possible tails
+are weighed by their likelihood: power laws of several masses and indexes that end after some bins,
+clusters after a gap, and no tail at all. Counts are in units of their noise.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxtrunc.estimation import tuning
+from jaxtrunc.estimation.evidence import joined, shifted
+
+WINDOW = 20  # Bins.
+_MASSES = (0.4, 0.8, 1.5, 2.4, 3.5, 5, 7, 10, 14, 20)
+_RATIOS = (0.3, 0.5, 0.65, 0.8, 0.92, 1.1)  # Of one bin's count to the one before.
+_LENGTHS = (1, 2, 3, 4, 6, 9, 13, 20)
+
+
+class Tail(NamedTuple):
+    """The log odds of each possible tail, from the lightest to the heaviest."""
+
+    scores: Array
+    is_open: Array  # Which bins of the window can hold any of it.
+
+    def total(self) -> tuple[Array, Array]:
+        """The mean and the variance of its whole count."""
+        chances, totals = jax.nn.softmax(self.scores), self._sums(1)
+        return chances @ totals, chances @ totals**2 - (chances @ totals) ** 2
+
+    def given_total(self, total: Array, variance: Array) -> "Tail":
+        """After a further measurement of that."""
+        return self._replace(scores=self.scores - jnp.square(total - self._sums(1)) / variance / 2)
+
+    def given_leverage(self, leverages: Array) -> "Tail":
+        """A tail is rarer, the more it would multiply a variance: by these, for a count of one."""
+        inflation = jnp.log1p(self._sums(jnp.fmin(leverages, 1e30)))
+        return self._replace(scores=self.scores - tuning.AGAINST_INFLATION * inflation)
+
+    def chance(self) -> Array:
+        """That there is any."""
+        return jax.nn.softmax(self.scores) @ (self._sums(1) > 0)
+
+    def likely(self) -> Array:
+        """The count in each bin. Far tails would rule a plain posterior mean."""
+        weights, counts = self._band(*tuning.LIKELY_TAILS), self._counts()
+        # Nor may a sliver of mass in a far bin, which is probably empty, rule a variance.
+        is_reached = weights @ (counts > 0) > tuning.REACHED
+        return jnp.where(is_reached & self.is_open, weights @ counts, 0)
+
+    def expected(self) -> Array:
+        """The mean counts of all but the heaviest tails. They reach farther than `likely`."""
+        return self._band(0, tuning.USUAL_TAILS) @ self._counts() * self.is_open
+
+    def heavy(self) -> Array:
+        """The counts of a tail that about one in thirty passes."""
+        return self._band(*tuning.HEAVY_TAILS) @ self._counts() * self.is_open
+
+    def error(self, weights: Array) -> Array:
+        """The standard error of `weights @ self.likely()`, such that two of them reach `heavy`."""
+        misses = self._sums(weights) - weights @ self.likely()
+        usual = self._band(0, tuning.HEAVY_TAILS[0]) @ misses**2
+        return jnp.maximum(
+            jnp.sqrt(usual), jnp.abs(self._band(*tuning.HEAVY_TAILS) @ misses) / 1.96
+        )
+
+    def _counts(self) -> Array:
+        return jnp.asarray(_tails()[0], self.scores.dtype)
+
+    def _sums(self, weights: Array | float) -> Array:
+        return self._counts() @ jnp.where(self.is_open, weights, 0).astype(self.scores.dtype)
+
+    def _band(self, low: float, high: float) -> Array:
+        """The posterior between two of its quantiles."""
+        chances = jax.nn.softmax(self.scores)
+        below = jnp.cumsum(chances)
+        inside = jnp.minimum(below, high) - jnp.maximum(below - chances, low)
+        return jnp.maximum(inside, 0) / (high - low)
+
+
+def weighed(z: Array, last: Array, is_open: Array, norm: int = 2) -> Tail:
+    """From the window's counts `z`, and that of the `last` clear bin. Norm 1 is Laplace noise."""
+    counts, scores = (jnp.asarray(each, z.dtype) for each in _tails())
+    # A column seldom ends just where the noise starts to hide it.
+    odds = jnp.clip(jnp.square(jnp.maximum(last, 0) / tuning.ABRUPT), *tuning.ODDS_OF_AN_END)
+    scores = scores.at[0].set(jnp.log(odds))
+    if norm == 2:
+        fit = counts @ jnp.where(is_open, z, 0) - counts**2 @ is_open.astype(z.dtype) / 2
+    else:
+        misses = (jnp.abs(z[i] - counts[:, i]) * is_open[i] for i in range(WINDOW))
+        fit = -(2**0.5) * functools.reduce(jnp.add, misses)
+    return Tail(scores + fit, is_open)
+
+
+def with_tail(
+    z: Array, is_bulk: Array, lengths: Array, read: Callable[[Tail], Array]
+) -> tuple[Array, Array]:
+    """For bins of rising `lengths` under Gaussian noise: which are clear, and the tail as `read`.
+
+    A bin is clear if it `is_bulk`, stands out and is joined to that, or stands out beyond doubt.
+    """
+    stands = jnp.maximum(z, shifted(z, 1)) > tuning.CLEAR
+    near = joined(is_bulk, stands)
+    clear = near | joined(z > tuning.SURE, stands)
+    last = jnp.max(jnp.arange(z.size) * near)
+    window = last + 1 + jnp.arange(WINDOW)
+    is_open = ~jnp.take(clear, window, fill_value=True)
+    squares = jnp.square(lengths / lengths[last])
+    leverages = squares / jnp.sum(squares * jnp.maximum(z, 1), where=near)
+    tail = weighed(jnp.take(z, window, fill_value=0), z[last], is_open)
+    tail = tail.given_leverage(jnp.take(leverages, window, mode="clip"))
+    return clear, jnp.zeros_like(z).at[window].add(read(tail), mode="drop")
+
+
+@functools.cache
+def _tails() -> tuple[np.ndarray, np.ndarray]:
+    """Their counts and log priors, with no tail first, and then by their first moment."""
+    steps = np.arange(WINDOW)
+    shapes = [
+        (ratio**steps * (steps < length), tuning.AGAINST_LENGTH * length * ratio**4)
+        for ratio, length in itertools.product(_RATIOS, _LENGTHS)
+    ]
+    # Such as a code for "unknown".
+    shapes += [((steps >= gap) & (steps < gap + 2), tuning.AGAINST_GAP) for gap in steps[1:]]
+    counts = np.array([mass * own / own.sum() for mass in _MASSES for own, _ in shapes])
+    scores = special.log_softmax([-against for _ in _MASSES for _, against in shapes])
+    order = np.argsort(counts @ (2 + 2 ** (steps / 2)), stable=True)
+    return np.vstack([0 * steps, counts[order]]), np.append(0, scores[order])

@@ -1,0 +1,208 @@
+"""Described columns as text: with one line for each, or with every interval."""
+
+import math
+from collections.abc import Sequence
+
+from jaxtrunc._core.printing import aligned, printable, shortened, to_digits_of
+from jaxtrunc.estimation.estimates import Estimate, label_text
+from jaxtrunc.estimation.profiles import Profile, status_text
+
+# The room for a column's shares, in characters, and for one label.
+_SHARES_WIDTH, _LABEL_WIDTH = 76, 28
+_POOLED = f"p[{label_text(None)}]"
+_COMMON = 0.05  # A label that may have this share is always listed.
+_MOST_QUANTILES = 9
+_MEANINGS = {
+    "CLIPPED": "long tail: it may go on far, so the mean and above all the sd are in doubt",
+    "CONSTANT": "constant: no other value shows through the noise, though rare ones may exist",
+    "RARE": "rare: other values exist, but are too few to be measured",
+    "NOISY": "noisy: its spread is narrower than could be resolved, so the sd may be far too large",
+    "EMPTY": "empty: it holds no values",
+    "NOT_FOUND": "not found: the noise hid its values. Fewer columns each get more budget",
+}
+
+
+def tables(profiles: Sequence[Profile]) -> list[str]:
+    """One of the columns that have many values, and one of those that have few."""
+    few = {each.name for each in profiles if each.shares}
+    few -= {each.name for each in profiles if each.histogram is not None and not each.shares}
+    numbers = [each for each in profiles if each.name not in few]
+    labels = [each for each in profiles if each.name in few]
+    return [*filter(None, [_of_numbers(numbers), _of_shares(labels)])]
+
+
+def legend(profiles: Sequence[Profile], level: float) -> list[str]:
+    """What the marks in those tables mean."""
+    meanings = [f"± is the half width of a {100 * level:g}% interval"]
+    profiles = [each for each in profiles if "mean" in each.found]
+    meanings += [
+        text for status, text in _MEANINGS.items() if any(p.status == status for p in profiles)
+    ]
+    if any(
+        each.histogram is not None and not each.shares and "…" in _extent(each) for each in profiles
+    ):
+        meanings.insert(
+            1,
+            "the mean and the sd count values in the range shown, and at … a tail may go on unseen",
+        )
+    if any(q.status == "NOISY" != p.status for p in profiles for q in p.found.values()):
+        meanings.append(
+            "a quantile with ? is beyond what the noise lets be seen, and may be far off"
+        )
+    return meanings
+
+
+def in_full(profiles: Sequence[Profile], level: float) -> str:
+    """Every estimate with its interval, on a line of its own."""
+    owners, lines = [], []
+    for profile in profiles:
+        found = {"mean": profile.found["mean"]} if profile.is_binary else profile.found
+        values = [] if profile.is_binary or profile.histogram is None else profile.shares.values()
+        rest = [each for name, each in profile.found.items() if name == "missing"]
+        for each in [*(e for name, e in found.items() if name != "missing"), *values, *rest]:
+            remark = "" if each in rest else status_text(each.status)
+            lines.append([printable(each.parameter), *_with_interval(profile, each), remark])
+            owners.append(profile)
+    head = ["parameter", "estimate", "std. error", f"{100 * level:g}% interval", ""]
+    return _table(owners, head, lines, first_left=1)
+
+
+def _with_interval(profile: Profile, each: Estimate) -> list[str]:
+    if math.isnan(each.estimate):
+        return ["", "", ""]
+    is_a_value = each.parameter == "mean" or each.parameter.endswith("%")
+    estimate, low, high = (
+        _value_text(profile, each, number) if is_a_value else to_digits_of(each.stderr, number)
+        for number in (each.estimate, each.low, each.high)
+    )
+    return [estimate, to_digits_of(each.stderr, each.stderr), f"{low} to {high}"]
+
+
+def _value_text(profile: Profile, each: Estimate, value: float, widening: float = 1) -> str:
+    is_whole = (
+        profile.histogram is not None and profile.histogram.is_whole and each.parameter != "mean"
+    )
+    is_exact = (is_whole or each.stderr == 0) and math.isfinite(value)
+    return profile.point_text(value) if is_exact else profile.text(value, widening * each.stderr)
+
+
+def _of_numbers(profiles: Sequence[Profile]) -> str:
+    names = [name for each in profiles for name in each.found if name not in ("mean", "missing")]
+    names = list(dict.fromkeys(names))
+    # Of many quantiles, some that are evenly spaced.
+    names = names[:1] + names[1 :: math.ceil(len(names) / (_MOST_QUANTILES + 1)) or 1]
+    lines = []
+    for each in profiles:
+        mean = each.found.get("mean")
+        if mean is None or math.isnan(mean.estimate):
+            cells = [""] * (len(names) + 3)
+        else:
+            margin = _margin(mean)
+            cells = [
+                each.text(mean.estimate, margin),
+                to_digits_of(margin, margin) + " d" * each.is_date,
+            ]
+            cells += [*(_value(each, each.found[name]) for name in names), _extent(each)]
+        lines.append([*cells, _missing(each), each.remark])
+    return _table(profiles, ["mean", "±", *names, "counted", "missing", ""], lines)
+
+
+def _of_shares(profiles: Sequence[Profile]) -> str:
+    owners, lines = [], []
+    for each in profiles:
+        margin = max(map(_margin, each.shares.values()), default=math.nan)
+        first = [_missing(each), _percent(margin, margin) if each.shares else ""]
+        listed = _wrapped([*_listed(each), *filter(None, [each.remark])])
+        if each.status == "NOT_FOUND" and each.shares:
+            first[1], listed = "", ["no label is common enough to be shown"]
+        lines += [[*(["", ""] if place else first), text] for place, text in enumerate(listed)]
+        owners += [each] * len(listed)
+    return _table(owners, ["missing", "±", "shares"], lines)
+
+
+def _table(
+    profiles: Sequence[Profile], head: list[str], lines: list[list[str]], first_left: int = 0
+) -> str:
+    if not lines:
+        return ""
+    left = ["column"] + ["group"] * (profiles[0].group is not None)
+    rows, above = [[*left, *head]], None
+    for each, line in zip(profiles, lines, strict=True):
+        is_again = above is not None and above.name == each.name
+        group = [] if each.group is None else ["" if above is each else printable(each.group)]
+        is_again &= above is each or each.group is not None
+        rows.append(["" if is_again else printable(each.name), *group, *line])
+        above = each
+    # A column that says nothing, such as that of missing cells where there are none, is left out.
+    kept = [place for place in range(len(rows[0])) if any(row[place] for row in rows[1:])]
+    has_text = len(rows[0]) - 1 in kept
+    return aligned(
+        [[row[p] for p in kept] for row in rows], len(left) + first_left, has_text, gap=2
+    )
+
+
+def _listed(profile: Profile) -> list[str]:
+    """A few numbers with their mean, or the labels that are common, or have room on one line."""
+    mean, said = profile.found.get("mean"), []
+    shown, pooled = list(profile.shares.items()), []
+    if mean is None:
+        # Those too rare to be named come last, if they show through the noise.
+        pooled = [
+            _share(*pair) for pair in shown if pair[1].parameter == _POOLED and pair[1].low > 0
+        ]
+        shown = sorted(
+            (p for p in shown if p[1].parameter != _POOLED), key=lambda p: -p[1].estimate
+        )
+    elif not profile.is_binary:
+        margin = _margin(mean)
+        said = [f"mean {to_digits_of(margin, mean.estimate)} ± {to_digits_of(margin, margin)};"]
+    for place, (label, each) in enumerate(shown):
+        text = _share(label, each)
+        has_room = len(_wrapped([*said, text, "and 10 more", *pooled])) <= len(_wrapped(said))
+        if mean is None and not has_room and each.high < _COMMON and place < len(shown) - 1:
+            return [*said, f"and {len(shown) - place} more", *pooled]
+        said.append(text)
+    return [*said, *pooled]
+
+
+def _share(label: str, each: Estimate) -> str:
+    return f"{shortened(label, _LABEL_WIDTH)}: {_percent(each.estimate, _margin(each))}"
+
+
+def _wrapped(texts: Sequence[str]) -> list[str]:
+    lines = [""]
+    for text in texts:
+        if lines[-1] and len(lines[-1]) + len(text) > _SHARES_WIDTH:
+            lines.append("")
+        lines[-1] += "  " * bool(lines[-1]) + text
+    return lines
+
+
+def _value(profile: Profile, each: Estimate) -> str:
+    if each.parameter == "sd":
+        return (
+            to_digits_of(min(2 * each.stderr, each.estimate / 4), each.estimate)
+            + " d" * profile.is_date
+        )
+    is_beyond = each.status == "NOISY" != profile.status
+    return _value_text(profile, each, each.estimate, 4) + "?" * is_beyond
+
+
+def _extent(profile: Profile) -> str:
+    """The values that the mean counts, with a mark where a tail may go on."""
+    if (histogram := profile.histogram) is None or len(histogram.points) < 2:
+        return ""
+    (below, above), ends = histogram.goes_on, map(profile.point_text, histogram.points[[0, -1]])
+    return "{}{} to {}{}".format("…" * bool(below), *ends, "…" * bool(above))
+
+
+def _margin(each: Estimate) -> float:
+    return max(each.high - each.estimate, each.estimate - each.low)
+
+
+def _missing(profile: Profile) -> str:
+    return f"{profile.missing:.{int(profile.missing < 0.1)}%}" if profile.missing > 0 else ""
+
+
+def _percent(share: float, margin: float) -> str:
+    return f"{share:.{0 if margin >= 0.03 else 1 if margin >= 0.001 else 2}%}"

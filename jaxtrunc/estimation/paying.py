@@ -1,0 +1,36 @@
+"""Which releases were paid for together: the groups of one fit, and the parts of one report."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxtrunc.privacy.accounting.cost import Budget
+
+
+def budgets_of(releases: Iterable[Any]) -> list[Budget]:
+    """What they cost. Parts of one report count once, as long as no column comes again."""
+    budgets, columns = [], {}  # type: ignore[var-annotated]
+    for release in releases:
+        budget, names = _paid_for(release), set(release.columns or ())
+        fit_id = budget.fit_id
+        # A report's id is long enough that no two meet by chance.
+        if np.ndim(fit_id) == 0 and np.asarray(fit_id).dtype == np.uint64 and names:
+            if (seen := columns.get(int(fit_id))) is not None and seen.isdisjoint(names):
+                seen |= names
+                continue
+            columns[int(fit_id)] = names
+        budgets.append(budget)
+    return budgets
+
+
+def _paid_for(release: Any) -> Budget:
+    """The groups of one fit lie along the last axis."""
+    fit_id = release.budget.fit_id
+    if fit_id is None or np.shape(fit_id)[-1:] != (len(release.groups or ()),):
+        return release.budget
+    # A batch that was cut with `jax.tree.map` keeps its `groups`, whatever its axes now mean.
+    if np.any(fit_id != fit_id[..., :1]):
+        return release.budget
+    return jax.tree.map(lambda leaf: leaf[..., 0], release.budget)

@@ -1,0 +1,122 @@
+"""One described column, as a table or a picture shows it."""
+
+import datetime
+from collections.abc import Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxtrunc._core.printing import to_digits_of
+from jaxtrunc.estimation import estimates
+from jaxtrunc.estimation.estimates import Estimate
+from jaxtrunc.estimation.histogram import Histogram, beside_points, is_binary
+from jaxtrunc.estimation.intervals import z_for
+
+# A column with no more values than this is shown as their shares.
+_MOST_VALUES = 8
+_EPOCH = datetime.datetime(1970, 1, 1)
+
+
+class Profile(NamedTuple):
+    """Of one column in one group."""
+
+    name: str
+    group: str | None
+    found: dict[str, Estimate]  # By parameter. It is empty if the fit failed.
+    shares: dict[str, Estimate]  # By label or value, if the column has few.
+    missing: float
+    histogram: Histogram | None  # Without its NaN.
+    is_date: bool
+
+    @property
+    def status(self) -> str:
+        """The name of a `ColumnStatus`."""
+        return next((each.status for each in self.found.values()), "NOT_FOUND")
+
+    @property
+    def remark(self) -> str:
+        """That in a word or two, unless it is sound."""
+        return status_text(self.status)
+
+    @property
+    def is_binary(self) -> bool:
+        """Whether it holds 0 and 1, so that its mean says everything."""
+        return self.histogram is not None and list(self.shares) == ["1"]
+
+    def text(self, value: float, error: float) -> str:
+        """One of its values, to the digits that an `error` allows."""
+        return date_text(value, error) if self.is_date else to_digits_of(error, value)
+
+    def point_text(self, value: float) -> str:
+        """One of the points of its histogram."""
+        return date_text(value, 1.0) if self.is_date else f"{float(f'{value:.6g}'):.12g}"
+
+
+def profiles(release: Any, level: float) -> list[Profile]:
+    """Of a `Summary` or a `Categorical`, column by column, with the groups together."""
+    members = list(release) if np.ndim(release.status) else [release]
+    by_group = [list(_of_one(member, level)) for member in members]
+    return [profile for column in zip(*by_group, strict=True) for profile in column]
+
+
+def status_text(status: str) -> str:
+    """The name of a `ColumnStatus`, for people."""
+    return {"SOUND": "", "CLIPPED": "long tail"}.get(status, status.lower().replace("_", " "))
+
+
+def date_text(days: float, error: float) -> str:
+    """With the time of day, if the `error` in days is small enough for that."""
+    try:
+        moment = _EPOCH + datetime.timedelta(
+            days=round(days) if error == 0 or error > 0.2 else days
+        )
+    except (OverflowError, ValueError):
+        return f"{days:.6g}"
+    return moment.isoformat(" ", "minutes") if 0 < error <= 0.2 else moment.date().isoformat()
+
+
+def _of_one(release: Any, level: float) -> Iterator[Profile]:
+    group = estimates.label_text(release.groups[0]) if release.groups else None
+    found = estimates.estimates(release, level) if release.ok else []
+    count = len(release.column_status)
+    for place, name in enumerate(estimates.column_names(release, count)):
+        own = {each.parameter: each for each in found[place::count]}
+        if release.family.has_levels:
+            shares = dict(zip(estimates.level_names(release), found, strict=False))
+            yield Profile(name, group, own, shares, 1 - float(release.usable), None, False)
+            continue
+        histogram, is_date = _histogram(release.histogram, place), name in release.dates
+        shares = {} if histogram is None or is_date else _shares(histogram, own["mean"], level)
+        missing = own["missing"].estimate if own else np.nan
+        yield Profile(name, group, own, shares, missing, histogram, is_date)
+
+
+def _histogram(whole: Histogram | None, place: int) -> Histogram | None:
+    if whole is None or not (used := np.isfinite(whole.points[place])).any():
+        return None
+    own = jax.tree.map(lambda leaf: np.asarray(leaf)[place], whole)
+    return jax.tree.map(lambda leaf: leaf[used] if leaf.shape == used.shape else leaf, own)
+
+
+def _shares(histogram: Histogram, mean: Estimate, level: float) -> dict[str, Estimate]:
+    """Of its values, if it has a few and all its cells lie on them."""
+    if is_binary(histogram):
+        return {"1": mean}
+    # A value whose share is within the noise is not listed.
+    points, shares, held = (
+        histogram.points,
+        histogram.shares,
+        histogram.shares > 2 * histogram.noise,
+    )
+    between = np.sum(beside_points(points, shares, histogram.atoms))
+    if not 1 < held.sum() <= _MOST_VALUES or max(between, 1 - shares[held].sum()) > min(
+        3 * histogram.noise, 0.05
+    ):
+        return {}
+    errors = np.sqrt(histogram.noise**2 + shares * (1 - shares) / histogram.rows)
+    ends = np.clip([shares - z_for(level) * errors, shares + z_for(level) * errors], 0, 1)
+    return {
+        f"{point:.6g}": Estimate(f"p[{point:.6g}]", mean.column, *numbers, mean.status)  # type: ignore[call-arg]
+        for point, *numbers in np.array([points, shares, errors, *ends]).T[held].tolist()
+    }

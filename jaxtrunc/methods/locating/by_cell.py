@@ -1,0 +1,114 @@
+"""The rounds of histograms for a table whose cells count one by one, in groups or not."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc._core.tracing import select
+from jaxtrunc.estimation.evidence import threshold
+from jaxtrunc.methods.locating import bulk, tuning
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.bins import BINS
+from jaxtrunc.privacy.queries.column_queries import ColumnCounts, bin_counts
+from jaxtrunc.privacy.rows.base import Subset
+from jaxtrunc.privacy.rows.grouped import Grouped
+
+
+class _Search(NamedTuple):
+    account: Account
+    probe: bulk.Probe
+    present: Array  # The part of each column's cells that are numbers.
+    effort: Array  # A multiple of the usual signal, after rounds that showed nothing.
+    rounds: Array
+
+
+def find_by_cell(account: Account, table: Grouped, sizes: Noisy) -> tuple[bulk.Probe, Account]:
+    """For each group of these `sizes` and each column, at as little cost as should show them.
+
+    A group starts from what all the rows show together, which stands if it is too small to show.
+    """
+    rows, (groups, d) = table.rows, table.shape
+    subset, account = rows.draw_subset(account)
+    reserve, ones = account.remaining * (1 - tuning.MOST_SHARE), jnp.ones((1, d), rows.dtype)
+    everyone, total = table.pooled(), jnp.sum(sizes.value, keepdims=True)
+    first = bulk.first_probe(ones, ones < 0)
+    probe, account = _search(account, everyone, subset, total, first, reserve)
+    if table.groups is None:
+        return probe, account
+    seen, count = probe.bulk, bulk.bins_for(tuning.SIGNAL_BY_CELL[account.norm] * ones)
+    # A value that many cells share stays the centre, where a group may have its others anywhere.
+    keeps = (seen.tied >= tuning.MODE) | (seen.low == seen.high) | ~seen.found
+    even = bulk.across(probe, seen.low / 2 + seen.high / 2, seen.high - seen.low, count, 0.0)
+    about = first.bins._replace(center=jnp.where(seen.found, probe.bins.center, 0))
+    probe = probe._replace(bins=select(keeps, about, even), done=ones < 0)
+    probe = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), probe)
+    # With many groups, a subset would be most of the table.
+    subset = subset if groups <= tuning.FEW_GROUPS else None
+    return _search(account, table, subset, sizes.value, probe, reserve)
+
+
+def _search(
+    account: Account,
+    table: Grouped,
+    subset: Subset | None,
+    sizes: Array,
+    probe: bulk.Probe,
+    reserve: Array,
+) -> tuple[bulk.Probe, Account]:
+    rows, norm, sizes = table.rows, account.norm, jnp.maximum(sizes[:, None], 1)
+    least, most = tuning.SHARES_BY_CELL[norm]
+
+    def planned(search: _Search) -> tuple[Array, Array]:
+        """The rows that the next round needs at the whole budget, and the most it may spend."""
+        asked, aim = ~search.probe.done, tuning.SIGNAL_BY_CELL[norm] * search.effort
+        k = jnp.sum(jnp.any(asked, axis=0), dtype=rows.dtype)
+        noise = search.account.sigma_for((2 * k) ** (1 / norm), 1.0)
+        affordable = jnp.minimum(
+            most * search.effort**norm * k / asked.shape[1], search.account.remaining - reserve
+        )
+        needs = noise / (sizes * search.present)
+        # One that could not show at any affordable share is not worth the others' budget.
+        can_show = asked & (tuning.LEAST_SIGNAL * needs < affordable ** (1 / norm))
+        return aim * jnp.max(needs, where=can_show, initial=0) * rows.count, affordable
+
+    def goes_on(search: _Search) -> Array:
+        return (planned(search)[0] > 0) & (search.rounds < tuning.MOST_ROUNDS)
+
+    def next_round(search: _Search) -> _Search:
+        probe, (needed, affordable) = search.probe, planned(search)
+        part = rows.resize(subset, jnp.maximum(needed / least ** (1 / norm), tuning.OUTSKIRT_ROWS))
+        read, asked = rows.count_in(part), ~probe.done
+        floor = least * jnp.mean(jnp.any(asked, axis=0), dtype=rows.dtype)
+        share = jnp.minimum(jnp.maximum((needed / read) ** norm, floor), affordable)
+        counts, account = bin_counts(search.account, table, part, probe.bins, asked, share)
+        expected = sizes * (read / rows.count)
+        is_missing = counts.missing > threshold(tuning.TIED, norm) * counts.sigma
+        present = jnp.clip(1 - jnp.where(is_missing, counts.missing, 0) / expected, 0, 1)
+        seen = _evidence(counts, present * expected, norm)
+        moved = bulk.absorb(probe, seen, bulk.Wanted(), norm)
+        stuck = ~moved.done & (moved.bins.unit == probe.bins.unit) & (moved.bins.octaves > 0)
+        # What all the rows showed is enough for a group that shows nothing by itself.
+        moved = moved._replace(done=moved.done | stuck & moved.bulk.found)
+        effort = jnp.where(jnp.any(stuck & ~moved.done), tuning.MORE_EFFORT * search.effort, 1)
+        present = jnp.where(asked, present, search.present)
+        return _Search(account, moved, present, effort, search.rounds + 1)
+
+    ones = jnp.ones_like(probe.bins.unit)
+    first = _Search(account, probe, ones, ones[0, 0], jnp.zeros((), jnp.int32))
+    end = lax.while_loop(goes_on, next_round, first)
+    return end.probe, end.account
+
+
+def _evidence(counts: ColumnCounts, cells: Array, norm: int) -> bulk.Evidence:
+    """Whole numbers were counted apart. A column seldom has both kinds, so one is mere noise."""
+    z = counts.slots / counts.sigma
+    others, ties, whole = z[..., :BINS], z[..., BINS], z[..., BINS + 1 :]
+    layers = jnp.stack([others, whole, (others + whole) / 2**0.5])
+    strengths = jnp.sum(jnp.maximum(layers - tuning.BESIDE, 0) ** 2, axis=-1)
+    both = jnp.min(jnp.max(layers[:2], axis=-1), axis=0) > threshold(tuning.SURE, norm)
+    best = jnp.where(both, 2, jnp.argmax(strengths, axis=0))
+    noise = jnp.where(best == 2, 2**0.5, 1).astype(z.dtype)
+    chosen = jnp.take_along_axis(layers, best[None, ..., None], axis=0)[0]
+    return bulk.Evidence(chosen, ties / noise, cells / (counts.sigma * noise), best == 1)

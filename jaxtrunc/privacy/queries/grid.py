@@ -1,0 +1,57 @@
+"""The points of a column's histogram: even across its bulk, and ever farther apart beyond."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+POINTS = 192
+
+
+class Grid(NamedTuple):
+    """For each column. All fields but the first two hold whole numbers.
+
+    The core's points are `origin + step * i`, for `i` from `low` to `high`. Beyond each end, the
+    points are `stride` steps times 1, 2, 3, 4, 6, 8, ... away, or with a `density` of one and
+    not two to an octave, times 1, 2, 4, 8, ...
+    """
+
+    origin: Array
+    step: Array
+    low: Array
+    high: Array
+    stride: Array
+    density: Array
+
+    def first(self) -> Array:
+        """The place of the core's lowest point. The tails share the places that are left."""
+        return jnp.floor((POINTS - 1 - (self.high - self.low)) / 2)
+
+    def positions(self, cells: Array) -> Array:
+        """Among the points. Between two of them it is linear, so that no mean is shifted."""
+        steps = (cells - self.origin) / self.step
+        inside = jnp.clip(steps, self.low, self.high)
+        beyond = jnp.abs(steps - inside) / (self.stride * self.density)
+        # Read as an integer, a float is its logarithm, made linear between the powers of two.
+        info = jnp.finfo(cells.dtype)
+        bits = lax.bitcast_convert_type(beyond, jnp.dtype(f"int{info.bits}"))
+        octaves = (bits - ((info.maxexp - 2) << info.nmant)).astype(cells.dtype) / 2**info.nmant
+        further = self.density * jnp.where(beyond < 1, beyond, octaves)
+        return self.first() + (inside - self.low) + jnp.where(steps < inside, -further, further)
+
+    def offsets(self) -> Array:
+        """Of one column's points from its origin, in steps."""
+        steps = jnp.arange(POINTS, dtype=self.step.dtype) - self.first() + self.low
+        inside = jnp.clip(steps, self.low, self.high)
+        octaves = jnp.abs(steps - inside) / self.density
+        whole = jnp.floor(octaves)
+        far = (1 + octaves - whole) * _power_of_two(whole - 1)
+        beyond = self.stride * self.density * jnp.where(octaves < 1, octaves, far)
+        return inside + jnp.sign(steps - inside) * beyond
+
+
+def _power_of_two(exponent: Array) -> Array:
+    """From its bits, since `pow` may round."""
+    info = jnp.finfo(exponent.dtype)
+    biased = exponent.astype(f"int{info.bits}") + (info.maxexp - 1)
+    return lax.bitcast_convert_type(biased << info.nmant, exponent.dtype)

@@ -1,0 +1,67 @@
+"""A table in which each row names its group, so that one pass serves all the groups."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc.privacy.rows.base import Rows
+
+T = TypeVar("T")
+# Of a table's cells, and of a function that takes arrays by group to arrays by row.
+CellFeatures = Callable[[Array, Callable[[Any], Any]], Array]
+
+
+class Grouped(NamedTuple):
+    """With that many `groups`, the last column of the `rows` holds each one's integer code."""
+
+    rows: Rows
+    groups: int | None = None
+    is_pooled: bool = False
+    first: Array | int = 0  # The code of the first group, if these are only some...
+    among: int | None = None  # ...of this many.
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The number of groups, which is one if there are none, and of the other columns."""
+        groups = 1 if self.is_pooled or self.groups is None else self.groups
+        return groups, self.rows.width - (self.groups is not None)
+
+    def parted(self, table: Array) -> tuple[Array, Array | None]:
+        """The other cells, and each row's code. It is -1 for a row that is in no group."""
+        if self.groups is None:
+            return table, None
+        code = jnp.nan_to_num(jnp.round(table[..., -1]), nan=-1) - self.first
+        code = jnp.clip(code, -1, self.groups).astype(jnp.int32)
+        code = jnp.where(code < self.groups, code, -1)
+        return table[..., :-1], jnp.minimum(code, 0) if self.is_pooled else code
+
+    def pooled(self) -> "Grouped":
+        """One group, of the rows that are in any."""
+        return self if self.groups is None else self._replace(is_pooled=True)
+
+    def averaged(
+        self, features: CellFeatures, then: Callable[[Array], Array], by_cell: bool = True
+    ) -> "Grouped":
+        """As `Rows.averaged`, with every row kept in its group."""
+
+        def shown(table: Array) -> Array:
+            cells, codes = self.parted(table)
+            return self._beside(features(cells, lambda tree: by_row(tree, codes)), table)
+
+        def changed(means: Array) -> Array:
+            return self._beside(then(self.parted(means)[0]), means)
+
+        return self._replace(rows=self.rows.averaged(shown, changed, by_cell))
+
+    def _beside(self, cells: Array, table: Array) -> Array:
+        return cells if self.groups is None else jnp.hstack([cells, table[:, -1:]])
+
+
+def by_row(tree: T, codes: Array | None) -> T:
+    """Of arrays with a first axis of groups, the part for each row's own."""
+    if codes is None:
+        return tree
+    return jax.tree.map(lambda array: jnp.take(array, codes, axis=0, mode="clip"), tree)
