@@ -1,5 +1,6 @@
 """Which columns `describe` takes as numbers, as dates and as labels. No cell has a say in it."""
 
+import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -22,7 +23,17 @@ class Choice(NamedTuple):
 
 
 def named_columns(x: Any) -> list[Column]:
-    """Of the argument `x`, each with one axis and a name."""
+    """Of the argument `x`, each with one axis and a name of its own. A second "a" is "a (2)"."""
+    named: dict[str, Column] = {}
+    for place, column in enumerate(_columns_of(x)):
+        first = column.name or f"column {place + 1}"
+        others = (f"{first} ({number})" for number in itertools.count(2))
+        name = next(each for each in itertools.chain([first], others) if each not in named)
+        named[name] = replace(column, name=name)
+    return list(named.values())
+
+
+def _columns_of(x: Any) -> list[Column]:
     if isinstance(x, Table):  # From the command.
         return list(x.columns[Role.FEATURE])
     if is_source(x):
@@ -34,16 +45,15 @@ def named_columns(x: Any) -> list[Column]:
         whole, places = columns[0], range(columns[0].width)
         gaps = [None if whole.missing is None else whole.missing[:, place] for place in places]
         columns = [replace(whole, cells=whole.cells[:, i], missing=gaps[i]) for i in places]
-    return [replace(c, name=c.name or f"column {i + 1}") for i, c in enumerate(columns)]
+    return columns
 
 
 def column_named(argument: str, name: Any, columns: Sequence[Column]) -> Column:
-    """Raises unless there is just one."""
-    found = [column for column in columns if column.name == str(name)]
-    if len(found) != 1:
-        has = "several columns" if found else "no column"
-        raise ValueError(f"{argument} must name columns of x, which has {has} {str(name)!r}")
-    return found[0]
+    """Raises if there is none."""
+    for column in columns:
+        if column.name == str(name):
+            return column
+    raise ValueError(f"{argument} must name columns of x, which has no column {str(name)!r}")
 
 
 def choose(

@@ -156,7 +156,11 @@ def _chosen(given: dict[str, Any], has_delta: bool) -> tuple[choosing.Choice, Ta
                 if is_name
                 else read_column(role.value, own)
             )
-            table, keys[own.name or ""] = table.having(role, own), reason
+            table = table.having(role, own)
+            # Something made from a column, such as `age > 40`, has its name but not its kind.
+            keys |= {
+                c.name or "": reason for c in columns if (c.name, c.kind) == (own.name, own.kind)
+            }
     wanted = columns if isinstance(given["x"], Table) else given["columns"]
     choice = choosing.choose(columns, wanted, given["categories"], keys, has_delta)
     assert table is not None

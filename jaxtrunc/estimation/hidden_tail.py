@@ -40,10 +40,14 @@ class Tail(NamedTuple):
         """After a further measurement of that."""
         return self._replace(scores=self.scores - jnp.square(total - self._sums(1)) / variance / 2)
 
-    def given_leverage(self, leverages: Array) -> "Tail":
-        """A tail is rarer, the more it would multiply a variance: by these, for a count of one."""
-        inflation = jnp.log1p(self._sums(jnp.fmin(leverages, 1e30)))
-        return self._replace(scores=self.scores - tuning.AGAINST_INFLATION * inflation)
+    def given_leverage(self, leverages: Array, lightness: Array | float = 1.0) -> "Tail":
+        """A tail is rarer, the more it would multiply a variance: by these, for a count of one.
+
+        It is rarer still after bins whose `lightness` is above one.
+        """
+        inflation = jnp.log1p(self._sums(jnp.fmin(lightness * leverages, 1e30)))
+        against = tuning.AGAINST_INFLATION * lightness**0.5 * inflation
+        return self._replace(scores=self.scores - against)
 
     def chance(self) -> Array:
         """That there is any."""

@@ -24,7 +24,7 @@ _MEANINGS = {
 
 def tables(profiles: Sequence[Profile]) -> list[str]:
     """One of the columns that have many values, and one of those that have few."""
-    few = {each.name for each in profiles if each.shares}
+    few = {each.name for each in profiles if each.shares or each.has_labels}
     few -= {each.name for each in profiles if each.histogram is not None and not each.shares}
     numbers = [each for each in profiles if each.name not in few]
     labels = [each for each in profiles if each.name in few]
@@ -83,6 +83,7 @@ def _value_text(profile: Profile, each: Estimate, value: float, widening: float 
         profile.histogram is not None and profile.histogram.is_whole and each.parameter != "mean"
     )
     is_exact = (is_whole or each.stderr == 0) and math.isfinite(value)
+    is_exact &= profile.histogram is not None
     return profile.point_text(value) if is_exact else profile.text(value, widening * each.stderr)
 
 

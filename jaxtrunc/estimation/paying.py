@@ -17,10 +17,11 @@ def budgets_of(releases: Iterable[Any]) -> list[Budget]:
         fit_id = budget.fit_id
         # A report's id is long enough that no two meet by chance.
         if np.ndim(fit_id) == 0 and np.asarray(fit_id).dtype == np.uint64 and names:
-            if (seen := columns.get(int(fit_id))) is not None and seen.isdisjoint(names):
+            report = int(fit_id), float(budget.epsilon), float(budget.delta)
+            if (seen := columns.get(report)) is not None and seen.isdisjoint(names):
                 seen |= names
                 continue
-            columns[int(fit_id)] = names
+            columns[report] = names
         budgets.append(budget)
     return budgets
 

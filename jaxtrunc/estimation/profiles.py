@@ -1,6 +1,7 @@
 """One described column, as a table or a picture shows it."""
 
 import datetime
+import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -28,6 +29,7 @@ class Profile(NamedTuple):
     missing: float
     histogram: Histogram | None  # Without its NaN.
     is_date: bool
+    has_labels: bool = False
 
     @property
     def status(self) -> str:
@@ -46,11 +48,17 @@ class Profile(NamedTuple):
 
     def text(self, value: float, error: float) -> str:
         """One of its values, to the digits that an `error` allows."""
-        return date_text(value, error) if self.is_date else to_digits_of(error, value)
+        if not self.is_date:
+            return to_digits_of(error, value)
+        # Whole days stand for their date, and not for the midnight at which it starts.
+        is_whole = self.histogram is not None and self.histogram.is_whole
+        return date_text(np.round(value) if is_whole else value, error)
 
     def point_text(self, value: float) -> str:
         """One of the points of its histogram."""
-        return date_text(value, 1.0) if self.is_date else f"{float(f'{value:.6g}'):.12g}"
+        assert self.histogram is not None
+        span = float(np.ptp(self.histogram.points))
+        return self.text(value, span / 100) if self.is_date else _point_text(value, self.histogram)
 
 
 def profiles(release: Any, level: float) -> list[Profile]:
@@ -66,14 +74,22 @@ def status_text(status: str) -> str:
 
 
 def date_text(days: float, error: float) -> str:
-    """With the time of day, if the `error` in days is small enough for that."""
+    """With the time of day, if it has one and the `error` in days is small enough for that."""
     try:
-        moment = _EPOCH + datetime.timedelta(
-            days=round(days) if error == 0 or error > 0.2 else days
-        )
+        moment = _EPOCH + datetime.timedelta(days=float(days), seconds=30)
     except (OverflowError, ValueError):
         return f"{days:.6g}"
-    return moment.isoformat(" ", "minutes") if 0 < error <= 0.2 else moment.date().isoformat()
+    has_time = error <= 0.2 and days != round(days)
+    return moment.isoformat(" ", "minutes") if has_time else moment.date().isoformat()
+
+
+def _point_text(value: float, histogram: Histogram) -> str:
+    """With the digits that tell it from the other points, and none that are mere rounding."""
+    most = np.finfo(histogram.points.dtype).precision + (histogram.points.dtype == np.float32)
+    span = float(np.ptp(histogram.points))
+    digits = 5 + math.ceil(math.log10(max(abs(value) / span, 1))) if span else most
+    digits = most if histogram.is_whole and abs(value) < 10**most else min(digits, most)
+    return f"{float(f'{value:.{digits}g}'):.{most}g}"
 
 
 def _of_one(release: Any, level: float) -> Iterator[Profile]:
@@ -84,7 +100,7 @@ def _of_one(release: Any, level: float) -> Iterator[Profile]:
         own = {each.parameter: each for each in found[place::count]}
         if release.family.has_levels:
             shares = dict(zip(estimates.level_names(release), found, strict=False))
-            yield Profile(name, group, own, shares, 1 - float(release.usable), None, False)
+            yield Profile(name, group, own, shares, 1 - float(release.usable), None, False, True)
             continue
         histogram, is_date = _histogram(release.histogram, place), name in release.dates
         shares = {} if histogram is None or is_date else _shares(histogram, own["mean"], level)
@@ -116,7 +132,9 @@ def _shares(histogram: Histogram, mean: Estimate, level: float) -> dict[str, Est
         return {}
     errors = np.sqrt(histogram.noise**2 + shares * (1 - shares) / histogram.rows)
     ends = np.clip([shares - z_for(level) * errors, shares + z_for(level) * errors], 0, 1)
+    found = np.array([shares, errors, *ends]).T[held].tolist()
+    texts = [_point_text(point, histogram) for point in points[held]]
     return {
-        f"{point:.6g}": Estimate(f"p[{point:.6g}]", mean.column, *numbers, mean.status)  # type: ignore[call-arg]
-        for point, *numbers in np.array([points, shares, errors, *ends]).T[held].tolist()
+        text: Estimate(f"p[{text}]", mean.column, *numbers, mean.status)  # type: ignore[call-arg]
+        for text, numbers in zip(texts, found, strict=True)
     }

@@ -48,9 +48,10 @@ class Report(list):
     def __getitem__(self, index: Any) -> Any:
         if not isinstance(index, str):
             return super().__getitem__(index)
-        if self.columns.count(index) != 1:
-            why = "is the name of several" if index in self.columns else "is no column"
-            why = f"was left out {self.left_out[index]}" if index in self.left_out else why
+        if index not in self.columns:
+            why = (
+                f"was left out {self.left_out[index]}" if index in self.left_out else "is no column"
+            )
             raise KeyError(f"{index!r} {why}")
         release = next(each for each in self if index in (each.columns or ()))
         return release if release.family.has_levels else _one_column(release, index)

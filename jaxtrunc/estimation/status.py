@@ -23,7 +23,7 @@ class ColumnStatus(enum.IntEnum):
     Attributes:
         SOUND: Nothing.
         CONSTANT: One value is all that could be seen. Its mean is that value.
-        RARE: Other values are too rare to be measured. Its mean is the usual value.
+        RARE: Other values are too rare to be measured. Its mean is at or near the usual value.
         NOISY: Noise hides its spread or its coefficient, which is shrunk.
         CLIPPED: A long tail was cut, so its spread is probably too small.
         EMPTY: It holds no numbers, or none that the family allows.

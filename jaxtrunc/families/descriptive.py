@@ -21,12 +21,12 @@ class Summary(Family):
     """Each column by itself, from its own present cells, with no bounds and no model.
 
     It estimates `mean`, `sd` and the share `missing`, each of shape `(d,)`, and `quantiles` of
-    shape `(len(quantiles), d)`. It takes `delta=0`. `release.histogram` has the distribution that
-    they come from. A column that shows nothing has NaN and a
-    `column_status`, and the others stand.
+    shape `(len(quantiles), d)`. `release.histogram` has the distribution that they come from. It
+    takes `delta=0`. A column that shows nothing has NaN and a `column_status`; the others stand.
 
     Args:
-        sd: Whether to estimate the standard deviations. Without them and quantiles, means are sharper.
+        sd: Whether to estimate the standard deviations. With neither those nor quantiles, the
+            means are more accurate.
         quantiles: Probabilities between 0 and 1, such as `(0.25, 0.5, 0.75)`.
 
     Examples:

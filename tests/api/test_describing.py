@@ -178,3 +178,20 @@ def test_on_a_wide_table_every_label_of_a_twentieth_is_shown(rng):
     for name in [name for name in table if name.startswith("text")]:
         assert set("abcd") <= set(report[name].levels) and " d: " in line_of(report, name + " ")
     assert len(jt.plot(report).axes) == 55
+
+
+def test_close_values_far_from_zero_and_repeated_names_print_apart(frame, rng):
+    table = frame.assign(
+        rating=20200101 + rng.integers(3, size=N), pay=1.7e9 + rng.integers(100, size=N)
+    )
+    table = table.rename(columns={"joined": "pay", "plan": "pay"})
+    report = jt.describe(exact_key(), table, **BUDGET)
+    assert all(f"2020010{day}: 3" in line_of(report, "rating") for day in (1, 2, 3))
+    median = report["pay"].params["quantiles"][1, 0]
+    assert abs(median - 1_700_000_049.5) < 3 and f" {median:.0f} " in line_of(report, "pay ")
+    assert report[0].dates == ("pay (2)",) and "Spent epsilon 1," in repr(report)
+
+
+def test_reports_from_one_seeded_key_at_two_budgets_are_both_paid_for(frame):
+    first, second = (jt.describe(exact_key(), frame, epsilon=e, delta=1e-6) for e in (1, 2))
+    assert jt.compose([first["pay"], second["plan"]], delta=1e-6) > 2

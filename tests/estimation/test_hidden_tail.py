@@ -7,26 +7,30 @@ import pytest
 from jaxtrunc.estimation.evidence import joined, threshold
 from jaxtrunc.estimation.hidden_tail import WINDOW, weighed
 
-OPEN = np.ones(WINDOW, bool)
+OPEN, DISTANCES = np.ones(WINDOW, bool), 2 + 2 ** (np.arange(WINDOW) / 2)
 
 
 @jax.jit
 @jax.vmap
 def judged(z, last):
     tail = weighed(z, last, OPEN)
-    return tail.likely().sum(), tail.error(np.ones(WINDOW))
+    return tail.likely(), tail.error(DISTANCES)
 
 
-def test_faint_bins_together_give_a_mass_that_none_shows_alone_and_its_error(rng):
-    truth = 2.0 * 0.75 ** np.arange(WINDOW)
-    mass, error = judged(truth + rng.standard_normal((400, WINDOW)), np.full(400, 3.0))
-    assert truth[0] < np.median(mass) < truth.sum()  # It leaves out the bins that are in doubt.
-    assert np.mean(np.abs(mass - truth.sum()) < 1.96 * error) > 0.95 - 3 * np.sqrt(0.05 / 400)
+def test_faint_bins_together_give_a_mass_that_none_shows_alone_and_the_error_of_its_moment(rng):
+    truth = 2.5 * 0.5 ** np.arange(WINDOW)  # A power law of index 2.
+    likely, error = judged(truth + rng.standard_normal((400, WINDOW)), np.full(400, 3.0))
+    assert (
+        truth[0] / 2 < np.median(likely.sum(1)) < truth.sum()
+    )  # It leaves out the bins that are in doubt.
+    assert np.mean(np.abs((likely - truth) @ DISTANCES) < 1.96 * error) > 0.95 - 3 * np.sqrt(
+        0.05 / 400
+    )
 
 
 def test_after_an_abrupt_end_noise_is_seldom_taken_for_a_tail(rng):
-    mass, _ = judged(rng.standard_normal((400, WINDOW)), np.full(400, 50.0))
-    assert np.mean(mass > 0) < 0.05
+    likely, _ = judged(rng.standard_normal((400, WINDOW)), np.full(400, 50.0))
+    assert np.mean(likely.sum(1) > 0) < 0.05
 
 
 def test_a_laplace_threshold_is_passed_as_rarely_as_a_gaussian_one(rng):

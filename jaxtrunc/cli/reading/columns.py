@@ -10,6 +10,7 @@ from jaxtrunc.privacy.input.column import Kind
 
 _MOST_LISTED = 20
 _NO_DELTA = "as text, which needs --delta, such as 1e-6"
+_ORDERED = " with the year first or the month named (others need --date-order)"
 _UNORDERED = "as dates that need --date-order"
 
 
@@ -65,7 +66,7 @@ class Chosen(NamedTuple):
     def described(self) -> str:
         """For the user to check."""
         kinds = list(zip(self.label_names, self.are_dates, strict=True))
-        order = f" as --date-order {self.date_order}" if self.date_order else ""
+        order = f" as --date-order {self.date_order}" if self.date_order else _ORDERED
         named = {"columns": self.names, "labels in": [name for name, dated in kinds if not dated]}
         named[f"dates{order} in"] = [name for name, dated in kinds if dated]
         named |= {f"left out {reason}:": names for reason, names in self.left_out.items()}

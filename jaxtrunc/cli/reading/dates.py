@@ -21,6 +21,7 @@ _FORMS = [
         rf"{_MONTH} (?P<day>\d\d?),?[-/ ]+{_YEAR}",
     )
 ]
+_YEAR_AND_MONTH = re.compile(r"\d{4}-\d\d", re.A)  # It may be a season, and so is not detected.
 _TIME_OF_DAY = re.compile(_CLOCK, re.I | re.A)
 # As in POSIX, a year of two digits is from 1969 to 2068.
 _FIRST_YEAR = 1969
@@ -55,6 +56,7 @@ def detect_order(cells: Sequence[str]) -> str | None:
 
 def parse(cell: str | None, order: str | None) -> datetime.datetime | None:
     """By the cell's own clock, whatever its time zone."""
+    cell = f"{cell}-01" if _YEAR_AND_MONTH.fullmatch(cell or "") else cell
     if not (fields := _fields(cell or "")) or ("first" in fields and order is None):
         return None
     if "first" in fields:

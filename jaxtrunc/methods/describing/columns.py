@@ -87,6 +87,7 @@ def _status(column: Measured, missing: Array) -> Array:
         (~column.has_mean, ColumnStatus.NOT_FOUND),
         (~found.found, ColumnStatus.CLIPPED),
         ((values == 1) & (found.unexplained > tuning.BESIDE), ColumnStatus.RARE),
+        ((values > 1) & counted.is_lone & (jnp.sum(found.measured) == 1), ColumnStatus.RARE),
         (values == 1, ColumnStatus.CONSTANT),
         (~moments.is_resolved, ColumnStatus.NOISY),
         (is_long | overflows | (found.unexplained > tuning.CLEAR), ColumnStatus.CLIPPED),

@@ -88,14 +88,18 @@ def _hidden_tails(
     places = jnp.clip(windows, 0, POINTS - 1)
     is_open = ~measured & jnp.isfinite(points) & (~is_whole | (points == jnp.round(points)))
     is_open &= (points >= 0) | jnp.any(measured & (points < 0))  # Nothing hides across zero.
-    # One other value beside a lone one is probably all there is.
-    last = jnp.where(counted.is_lone & (jnp.sum(measured) == 2), counted.total, z[ends])
-    # A lone value with nothing beside it neither fades nor plainly ends.
-    last = jnp.where(counted.is_lone & ~measured[ends], ABRUPT / 2, last)
+    # Two values are probably all there is, however faint the second.
+    last = jnp.where(jnp.sum(measured) == 2, jnp.inf, z[ends])
+    # A lone value with nothing beside it does not fade, so a tail has about even odds.
+    last = jnp.where(counted.is_lone & ~measured[ends], 0.8 * ABRUPT, last)
     sides = jax.vmap(functools.partial(weighed, norm=norm))(
         z[places], last, is_open[places] & (places == windows)
     )
-    sides = jax.vmap(Tail.given_leverage)(sides, _leverages(counted, measured)[places])
+    leverages = _leverages(counted, measured)
+    # A column that has faded while its last points hold little of the variance is not heavy.
+    lightness = jnp.clip(tuning.HEAVY_END / leverages[places[:, 1]], 1, tuning.LIGHTEST)
+    lightness = jnp.where(counted.is_lone, 1, lightness)
+    sides = jax.vmap(Tail.given_leverage)(sides, leverages[places], lightness)
     means, variances = jax.vmap(Tail.total)(sides)
     sides = jax.vmap(Tail.given_total)(sides, short - means[::-1], variance + variances[::-1])
 
@@ -103,6 +107,8 @@ def _hidden_tails(
         return jnp.zeros((2, POINTS), counts.dtype).at[jnp.arange(2)[:, None], places].add(counts)
 
     likely, heavy = (at_points(jax.vmap(read)(sides)) for read in (Tail.likely, Tail.heavy))
+    # Only beside a whole number is there a likely place for values that do not show.
+    likely *= (jnp.sum(measured) > 1) | ~counted.is_lone | (counted.usual_step() == 1)
     return Tails(sides, places, likely, heavy)
 
 

@@ -94,8 +94,13 @@ def _bulk(counted: Counted, core: Array, norm: int) -> Array:
     )
     inner = (offsets >= grid.low + tuning.FRINGE) & (offsets <= grid.high - tuning.FRINGE)
     fullest = z == jnp.max(z, where=core, initial=-jnp.inf)
-    held = (clear & (stands | fullest) | inner).astype(jnp.int32)
-    return clear & (lax.cummax(held) > 0) & (lax.cummax(held, reverse=True) > 0)
+    held = (clear & (stands | fullest)).astype(jnp.int32)
+    outside = core & (jnp.stack([lax.cummax(held), lax.cummax(held, reverse=True)]) == 0)
+    # A long faint stretch is more than a tail's window holds, and stays if it has cells in it.
+    has_cells = jnp.sum(z * outside, axis=1) > tuning.BESIDE * jnp.sqrt(
+        jnp.sum(outside, axis=1, dtype=z.dtype)
+    )
+    return clear & jnp.all(~outside | inner & has_cells[:, None], axis=0)
 
 
 def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Array, Array]:
@@ -107,7 +112,15 @@ def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Arra
     lacking = counted.total - jnp.sum(counted.z, where=core)
     could_be = (lacking > tuning.CLEAR) & (jnp.sum(z, where=run) < 2 * lacking)
     is_sure = height > tuning.APART[1]
-    run &= is_sure | could_be & (height > tuning.LACKING)
+    # The place of a binary column's other value is known, so one count there needs less still.
+    is_next = ~is_nearer & (shifted(is_nearer, 1) | shifted(is_nearer, -1))
+    other = is_next & (z > threshold(tuning.CLEAR, norm))
+    run &= jnp.where(
+        jnp.any(other),
+        is_sure & (z > tuning.BESIDE),
+        is_sure | could_be & (height > tuning.LACKING),
+    )
+    run |= other
     run = joined(run, z > threshold(tuning.CLEAR, norm))
     shows = jnp.any(run & (SIDES * offsets > 0) & (~is_nearer | is_sure), axis=1, keepdims=True)
     return run, jnp.where(shows, core | run, is_nearer)

@@ -42,6 +42,9 @@ GROUP_SIGMAS = LEAST_TOTAL = 4.0
 LEAST_SEEN = 0.4
 # So many faint points at each end of the core are judged as a tail's [summaries].
 FRINGE = 8
+# A column ends lightly as far as a count of one just beyond it holds less than this part of its
+# variance, up to the second figure [summaries].
+HEAVY_END, LIGHTEST = 0.02, 50.0
 # A tail is marked as one that may go on from this chance.
 MAY_GO_ON = 0.5
 # A column's spread is taken to be at least that of this count one step away.

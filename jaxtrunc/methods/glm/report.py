@@ -92,7 +92,9 @@ def report(iterate: Iterate, spread: Spread, safeguards: Safeguards, count: Arra
         # Beyond a long tail that was seen there is usually more, and a square feels it most.
         misfit |= _has_long_tail(iterate) & (spread.loss_bias > spread.loss_error / 4)
     elif not model.family.has_sigma:
-        misfit |= level > tuning.OVERDISPERSED + 3 * spread.scatter_noise
+        # A clear histogram of the scores' lengths shows the level too, to within a factor of two.
+        by_lengths = level * (0.5 + lengths.noise / tuning.CLEAR_NOISE)
+        misfit |= level > tuning.OVERDISPERSED + jnp.minimum(3 * spread.scatter_noise, by_lengths)
 
     finite = [jnp.all(jnp.isfinite(value)) for value in jax.tree.leaves((params, stderr))]
     failures = [

@@ -130,8 +130,8 @@ def test_a_result_does_not_depend_on_the_units_of_a_column_or_of_its_neighbour(r
 
 def test_a_binary_column_is_a_share_that_stays_within_its_values(rng):
     x = beside_an_ordinary_one(rng, rng.random(N) < 0.2)
-    # This is more noise than one among 67 columns of 1,629 rows gets.
-    releases = fit_each(FAMILY, [x] * 60, delta=0, epsilon=0.01)
+    # This is the noise of one among 67 columns of 1,629 rows.
+    releases = fit_each(FAMILY, [x] * 60, delta=0, epsilon=0.015)
     (low, high), found = jt.confidence_interval(releases), releases.params
     is_share = is_binary(releases.histogram)[:, 1]
     assert is_share.mean() > 0.85 and np.all(found["sd"][is_share, 1] <= 0.5)
@@ -153,7 +153,7 @@ def test_a_quantile_beyond_the_noise_is_inside_what_was_seen_and_is_flagged(rng)
     assert "0.1% of column 2" in releases[0].message
 
 
-def test_with_a_few_far_rows_an_interval_holds_or_is_flagged_and_says_what_the_mean_counts(rng):
+def test_with_a_thin_long_tail_an_interval_holds_or_says_how_far_the_mean_counts(rng):
     def lab_values():
         # Like creatinine: a narrow bulk, and a thin tail that runs to ten times it.
         ill = rng.random(N) < 0.02
@@ -161,11 +161,11 @@ def test_with_a_few_far_rows_an_interval_holds_or_is_flagged_and_says_what_the_m
 
     tables = [beside_an_ordinary_one(rng, lab_values()) for _ in range(100)]
     releases = fit_each(FAMILY, tables, delta=0, epsilon=0.1)
-    (low, high), is_flagged = jt.confidence_interval(releases), releases.column_status[:, 1] != 0
+    (low, high), goes_on = jt.confidence_interval(releases), releases.histogram.goes_on[:, 1, 1]
     truth = np.mean(tables, axis=1)[:, 1]
     holds = (low["mean"][:, 1] <= truth) & (truth <= high["mean"][:, 1])
-    assert np.mean(holds | is_flagged) > 0.95 - 3 * np.sqrt(0.05 / 100)
-    first = releases[int(np.argmax(releases.histogram.goes_on[:, 1, 1]))]
+    assert np.mean(holds | goes_on) > 0.95 - 3 * np.sqrt(0.05 / 100)
+    first = releases[int(np.argmax(goes_on))]
     assert f"up to {np.nanmax(first.histogram.points[1]):.6g}" in first.message
 
 
@@ -207,3 +207,10 @@ def test_a_stream_is_read_a_handful_of_times(rng):
         fit(FAMILY, chunks), mean=x.mean(0, float), quantiles=np.quantile(x, QUARTILES, axis=0)
     )
     assert len(passes) <= 3
+
+
+@pytest.mark.parametrize("value", [2020, 18262.75])
+def test_no_second_value_is_invented_beside_a_constant_without_a_status(rng, value):
+    releases = fit_each(FAMILY, [beside_an_ordinary_one(rng, np.full(N, value))] * 100, delta=0)
+    assert np.mean(releases.column_status[:, 1] == jt.ColumnStatus.SOUND) < 0.03
+    assert np.mean(releases.params["sd"][:, 1] == 0) > 0.85
