@@ -146,7 +146,8 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
 
 def _chosen(given: dict[str, Any], has_delta: bool) -> tuple[choosing.Choice, Table]:
     """The columns to describe, and a table that pairs them with any groups and ids."""
-    columns, keys = choosing.named_columns(given["x"]), {}
+    columns = choosing.named_columns(given["x"])
+    keys: dict[str, str] = {}
     table = Table({Role.FEATURE: columns}) if columns else None
     for role, reason in ((Role.GROUP, "as the groups"), (Role.PERSON, "as the ids of people")):
         if table is not None and (own := given[role.value]) is not None:

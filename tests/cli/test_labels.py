@@ -192,10 +192,10 @@ def test_every_column_that_is_left_out_is_named(name, sorts):
     late = np.where(np.arange(1_300) < 1_200, np.nan, 1.5)
     days = pd.to_datetime(np.arange(1_300), unit="D")
     WRITERS[name](pd.DataFrame({"v": 1.5, "late": late, "day": days, "town": "Bath"}))
-    kept, left_out = (
-        read(None, reading.Wanted(sorts=sorts))[0].split("; ", 1)[1].split("left out", 1)
-    )
-    assert "as dates: day" in left_out
+    described = reading.Described((), (), None, finds_labels=True) if sorts else None
+    line = read(None, reading.Wanted(sorts=sorts, described=described))[0]
+    kept, _, left_out = line.split("; ", 1)[1].partition("left out")
+    assert ("as dates: day" in left_out, "in day" in kept) == (not sorts, sorts)
     assert ("late" in left_out, "late" in kept) == (name != "Parquet", name == "Parquet")
     assert ("town" in left_out, "town" in kept) == (not sorts, sorts)
 
