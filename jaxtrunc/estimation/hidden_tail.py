@@ -76,6 +76,11 @@ class Tail(NamedTuple):
             jnp.sqrt(usual), jnp.abs(self._band(*tuning.HEAVY_TAILS) @ misses) / 1.96
         )
 
+    def typical_error(self, weights: Array) -> Array:
+        """As `error`, without the rare tails that would rule it."""
+        misses = self._sums(weights) - weights @ self.likely()
+        return jnp.sqrt(self._band(0, tuning.TYPICAL_TAILS) @ misses**2)
+
     def _counts(self) -> Array:
         return jnp.asarray(_tails()[0], self.scores.dtype)
 
@@ -90,18 +95,21 @@ class Tail(NamedTuple):
         return jnp.maximum(inside, 0) / (high - low)
 
 
-def weighed(z: Array, last: Array, is_open: Array, norm: int = 2) -> Tail:
-    """From the window's counts `z`, and that of the `last` clear bin. Norm 1 is Laplace noise."""
+def weighed(z: Array, last: Array, gains: Array, norm: int = 2) -> Tail:
+    """From the window's counts `z`, and that of the `last` clear bin. Norm 1 is Laplace noise.
+
+    A count of one in a bin raises its `z` by its gain. A bin with no gain holds none of the tail.
+    """
     counts, scores = (jnp.asarray(each, z.dtype) for each in _tails())
     # A column seldom ends just where the noise starts to hide it.
     odds = jnp.clip(jnp.square(jnp.maximum(last, 0) / tuning.ABRUPT), *tuning.ODDS_OF_AN_END)
-    scores = scores.at[0].set(jnp.log(odds))
+    scores, gains = scores.at[0].set(jnp.log(odds)), gains.astype(z.dtype)
     if norm == 2:
-        fit = counts @ jnp.where(is_open, z, 0) - counts**2 @ is_open.astype(z.dtype) / 2
+        fit = counts @ (gains * z) - counts**2 @ gains**2 / 2
     else:
-        misses = (jnp.abs(z[i] - counts[:, i]) * is_open[i] for i in range(WINDOW))
+        misses = (jnp.abs(z[i] - gains[i] * counts[:, i]) for i in range(WINDOW))
         fit = -(2**0.5) * functools.reduce(jnp.add, misses)
-    return Tail(scores + fit, is_open)
+    return Tail(scores + fit, gains > 0)
 
 
 def with_tail(

@@ -22,7 +22,7 @@ class Histogram:
     """The distribution of each column of a `Summary`. Each array starts with an axis of columns.
 
     A cell divides its vote between the two points around it, so `points` weighted by `shares` have
-    the column's mean.
+    the column's mean, but for noise.
 
     Attributes:
         points: In rising order along the last axis, and then NaN.
@@ -61,9 +61,10 @@ def is_binary(histogram: Histogram) -> Any:
 
 
 def within_values(histogram: Histogram, means: Any) -> Any:
-    """Those of binary columns stay from 0 to 1."""
+    """None is below zero if no cell was seen there, and none of a binary column is above one."""
     xp = _module((histogram, means))
-    return xp.where(is_binary(histogram), xp.clip(means, 0, 1), means)
+    means = xp.where(histogram.points[..., 0] >= 0, xp.maximum(means, 0), means)
+    return xp.where(is_binary(histogram), xp.minimum(means, 1), means)
 
 
 def quantiles(histogram: Histogram, levels: tuple[float, ...]) -> Any:

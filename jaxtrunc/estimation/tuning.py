@@ -80,6 +80,8 @@ ADMM_ITERATIONS = 300
 # Of a hidden tail. The bands of its posterior that give the likely one and a heavy one, and the end
 # of that which gives its mean [summaries].
 LIKELY_TAILS, HEAVY_TAILS, USUAL_TAILS = (0.3, 0.7), (0.95, 0.985), 0.93
+# Tails up to this quantile give the error by which another measurement is weighed [summaries].
+TYPICAL_TAILS = 0.85
 # The likely one has only the bins that this part of its band reaches [summaries].
 REACHED = 0.9
 # Against one, in log odds: for each bin over which it keeps its height, for a gap before it, and

@@ -44,7 +44,7 @@ def set_aside(
             u = jnp.clip(influences(shown, of_group), -_LIMIT, _LIMIT)
             return jnp.hstack([u, u**2])
 
-        def between_and_within(means: Array) -> Array:
+        def between_and_within(means: Array, _: Callable) -> Array:
             between = means[:, :count] ** 2
             parts = jnp.hstack([between, means[:, count:] - between])
             return jnp.nan_to_num(parts) / (_LIMIT**2 * count ** (1 / norm))

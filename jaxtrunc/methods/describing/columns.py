@@ -12,7 +12,7 @@ from jaxtrunc.estimation.status import ColumnStatus
 from jaxtrunc.families.base import Params
 from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.describing.denoising import Distribution
-from jaxtrunc.methods.describing.moments import Moments
+from jaxtrunc.methods.describing.moments import Moments, error_of
 from jaxtrunc.methods.describing.support import Counted
 from jaxtrunc.privacy.accounting.account import Noisy
 from jaxtrunc.privacy.queries.grid import POINTS
@@ -44,7 +44,11 @@ class Said(NamedTuple):
 def said_of(column: Measured, norm: int) -> Said:
     """All but the quantiles, which follow from the histogram."""
     moments, rows = column.moments, column.cells / column.effects
-    variance, error = moments.variance.value, moments.variance.error(rows[1])
+    errors = [
+        jnp.sqrt(error_of(each, *column[:2], norm) ** 2 + each.spread**2 / count)
+        for each, count in zip((moments.mean, moments.variance), rows, strict=True)
+    ]
+    variance, error = moments.variance.value, errors[1]
     # The interval reaches as far as the roots of the variance's, so it holds near zero too.
     sd = jnp.sqrt(variance)
     down, up = (
@@ -55,7 +59,7 @@ def said_of(column: Measured, norm: int) -> Said:
         lambda each: jnp.where(column.has_mean, moments.unit * each, jnp.nan),
         (
             {"mean": moments.mean.value, "sd": sd},
-            {"mean": moments.mean.error(rows[0]), "sd": jnp.maximum(down, up) / Z},
+            {"mean": errors[0], "sd": jnp.maximum(down, up) / Z},
         ),
     )
     params["mean"] += moments.center
@@ -76,10 +80,7 @@ def _missing(column: Measured, norm: int) -> tuple[Array, Array]:
 def _status(column: Measured, missing: Array) -> Array:
     counted, found, moments = column[:3]
     values = jnp.sum(found.shares > 0)
-    in_tails = jnp.max(moments.in_tails, where=found.tails.goes_on(), initial=0)
-    is_long = (in_tails > tuning.LONG_TAIL * moments.variance.value) & ~(
-        found.is_whole & (values == 2)
-    )
+    is_long = _has_long_tail(found, moments) & ~(found.is_whole & (values == 2))
     overflows = found.shares[0] + found.shares[-1] > 0
     has_no_cells = counted.total < tuning.CLEAR * jnp.sqrt(counted.total_variance)
     conditions = [
@@ -94,6 +95,13 @@ def _status(column: Measured, missing: Array) -> Array:
     ]
     holds, statuses = zip(*conditions, strict=True)
     return jnp.select(holds, statuses).astype(jnp.int32)
+
+
+def _has_long_tail(found: Distribution, moments: Moments) -> Array:
+    """Whether the column is skewed, and much of its variance is from counts too faint to keep."""
+    z = (moments.offsets - moments.mean.value) / jnp.sqrt(moments.variance.value)
+    faint = jnp.sum(found.tails.likely, axis=0) @ z**2 / found.total
+    return faint * jnp.abs(found.shares @ z**3) > tuning.LONG_TAIL
 
 
 def _histogram(column: Measured, rows: Array) -> Histogram:

@@ -7,6 +7,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc.methods.describing import tuning
+from jaxtrunc.methods.describing.direct_sum import direct_part
 from jaxtrunc.methods.locating import tuning as locating
 from jaxtrunc.privacy.accounting.account import Account
 
@@ -47,9 +48,9 @@ def variances(
         k = family.statistic_size(1) + 1
         return advised_rows_for_labels(account, 1), noise**2 + 1 / (k * rows), max(k - 1, 1)
     noise /= left_by_locating(noise, norm, jnp) ** (1 / norm)
-    if family.sd or family.quantiles:
-        steps = jnp.clip(tuning.STEPS_PER_ROOT_SIGNAL / jnp.sqrt(noise), *tuning.STEPS)
-        noise *= _RANGE * jnp.sqrt((steps + 2) / 12)
-    else:
-        noise *= _RANGE / (2 * tuning.DIRECT_PARTS[1]) ** (1 / norm)
+    part = direct_part(1 / noise, not family.sd and not family.quantiles)
+    steps = tuning.STEPS_PER_ROOT_SIGNAL * jnp.sqrt((1 - part) ** (1 / norm) / noise)
+    # Of the histogram's mean and of the direct sum's, which add up.
+    precision = 12 * (1 - part) ** (2 / norm) / (jnp.clip(steps, *tuning.STEPS) + 2)
+    noise *= _RANGE / jnp.sqrt(precision + (2 * part) ** (2 / norm))
     return advised_rows(account.sigma_for(1.0, 1.0), norm, columns), noise**2 + 1 / rows, columns

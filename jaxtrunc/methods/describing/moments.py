@@ -5,23 +5,22 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc.estimation.hidden_tail import Tail
 from jaxtrunc.estimation.histogram import beside_points
 from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.describing.denoising import Distribution
 from jaxtrunc.methods.describing.support import Counted
+from jaxtrunc.methods.describing.tails import TailError
 
 
 class Moment(NamedTuple):
-    """An estimate, and the parts of its error."""
+    """An estimate, and what its error comes from."""
 
     value: Array
-    noise: Array
-    unseen: Array  # From the tails, and from where cells lie between the points.
+    influence: Array  # What a cell at each point adds, through the histogram.
+    between: Array  # The error from where cells lie between the points.
+    further: Array  # Any error that is apart from the histogram's.
     spread: Array  # The standard deviation of what one row adds.
-
-    def error(self, rows: Array) -> Array:
-        """With the sampling error of that many `rows`."""
-        return jnp.sqrt(self.noise**2 + self.unseen**2 + self.spread**2 / rows)
 
 
 class Moments(NamedTuple):
@@ -32,11 +31,10 @@ class Moments(NamedTuple):
     offsets: Array  # Of the points.
     mean: Moment
     variance: Moment
-    in_tails: Array  # For each side, the variance that a heavy tail would add.
     is_resolved: Array  # Whether the points are fine enough to show the spread.
 
 
-def moments_of(counted: Counted, found: Distribution, norm: int) -> Moments:
+def moments_of(counted: Counted, found: Distribution) -> Moments:
     """A split vote leaves the mean as it is, and adds a variance that is taken out here."""
     grid, shares, tails = counted.grid, found.shares, found.tails
     steps = grid.offsets()
@@ -49,35 +47,44 @@ def moments_of(counted: Counted, found: Distribution, norm: int) -> Moments:
         | (steps == grid.high),
         initial=1,
     )
-    offsets = jnp.clip((steps - fullest) / span, -1e3, 1e3)
+    offsets, unit = jnp.clip((steps - fullest) / span, -1e3, 1e3), grid.step * span
+    mean, variance, is_resolved = moments_at(offsets, unit, found)
+    center = grid.origin + grid.step * fullest
+    return Moments(center, unit, offsets, mean, variance, is_resolved)
+
+
+def moments_at(offsets: Array, unit: Array, found: Distribution) -> tuple[Moment, Moment, Array]:
+    """The mean and the variance if the points were there, and whether they show the spread."""
+    shares = found.shares
     mean = shares @ offsets
     squares = jnp.square(offsets - mean)
-
     below, above = beside_points(offsets, shares, found.atoms)
-    between = above[:-1] + below[1:]
     # Cells that are spread evenly over a gap, or over its whole numbers, add this (Sheppard).
-    gaps = jnp.diff(offsets) ** 2 - jnp.where(found.is_whole, 1 / (span * grid.step) ** 2, 0)
+    gaps = jnp.diff(offsets) ** 2 - jnp.where(found.is_whole, 1 / unit**2, 0)
     raw = shares @ squares
-    added = jnp.minimum(between @ jnp.maximum(gaps, 0) / 6, 0.75 * raw)
+    added = jnp.minimum((above[:-1] + below[1:]) @ jnp.maximum(gaps, 0) / 6, 0.75 * raw)
     is_resolved = added < tuning.UNRESOLVED * raw
 
-    def moment(value: Array, influence: Array, further: Array | float) -> Moment:
-        own, k = jnp.where(found.measured, influence, 0), jnp.sum(found.measured, dtype=raw.dtype)
-        # The counts' errors are independent, but for what is known of their total.
-        noise = jnp.maximum(own @ own - jnp.sum(own) ** 2 / (k + counted.total_variance), 0)
-        return Moment(
-            value,
-            tuning.WIDENING[norm] * jnp.sqrt(noise) / found.total,
-            jnp.hypot(tails.error(influence) / found.total, further),
-            jnp.sqrt(shares @ influence**2),
-        )
+    def moment(value: Array, influence: Array, between: Array) -> Moment:
+        return Moment(value, influence, between, 0 * value, jnp.sqrt(shares @ influence**2))
 
-    return Moments(
-        center=grid.origin + grid.step * fullest,
-        unit=grid.step * span,
-        offsets=offsets,
-        mean=moment(mean, offsets - mean, 0.0),
-        variance=moment(raw - added, squares - raw, jnp.where(is_resolved, added / 2, raw / 2)),
-        in_tails=(tails.heavy - tails.likely) @ squares / found.total,
-        is_resolved=is_resolved | (raw == 0),
+    variance = moment(raw - added, squares - raw, jnp.where(is_resolved, added, raw) / 2)
+    return moment(mean, offsets - mean, 0 * mean), variance, is_resolved | (raw == 0)
+
+
+def error_of(
+    moment: Moment,
+    counted: Counted,
+    found: Distribution,
+    norm: int,
+    of_tail: TailError = Tail.error,
+) -> Array:
+    """Its standard error, but for sampling."""
+    own = jnp.where(found.measured, moment.influence, 0)
+    k = jnp.sum(found.measured, dtype=own.dtype)
+    # The counts' errors are independent, but for what is known of their total.
+    noise = jnp.maximum(own @ own - jnp.sum(own) ** 2 / (k + counted.total_variance), 0)
+    in_counts = (
+        tuning.WIDENING[norm] ** 2 * noise + found.tails.error(moment.influence, of_tail) ** 2
     )
+    return jnp.sqrt(in_counts / found.total**2 + moment.between**2 + moment.further**2)

@@ -16,11 +16,11 @@ from jaxtrunc.methods import clustering
 from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.describing.columns import Measured, Said, Z, said_of
 from jaxtrunc.methods.describing.denoising import denoised
-from jaxtrunc.methods.describing.direct_mean import direct_part, summed_means
+from jaxtrunc.methods.describing.direct_sum import direct_part, with_sums
 from jaxtrunc.methods.describing.forecast import advised_rows
 from jaxtrunc.methods.describing.grids import grid_for
 from jaxtrunc.methods.describing.moments import Moments, moments_of
-from jaxtrunc.methods.describing.support import Counted
+from jaxtrunc.methods.describing.support import Counted, for_each_column
 from jaxtrunc.methods.locating.by_cell import find_by_cell
 from jaxtrunc.methods.locating.tuning import MODE
 from jaxtrunc.privacy.accounting.account import Account, Noisy
@@ -41,7 +41,9 @@ def summarize(grant: Grant, table: Grouped, family: Any, norm: int) -> Release:
     measured, shares = _measure(opened, table, sizes, means_only)
     effects = design_effects(functools.partial(_standardized, measured.moments), 2 * d)
     measured = measured._replace(effects=measured.effects * effects.reshape(-1, 2, d).mT)
-    said = _with_quantiles(_for_each_column(said_of, norm)(measured), family.quantiles)
+    said = _with_quantiles(
+        for_each_column(functools.partial(said_of, norm=norm))(measured), family.quantiles
+    )
 
     def release(size: Array, said: Said) -> Release:
         params, stderr = ({name: each[name] for name in family.shapes(d)} for each in said[:2])
@@ -65,10 +67,8 @@ def _measure(
     norm, size = account.norm, sizes.value[:, None]
     probe, account = find_by_cell(account, table, sizes)
     left, sensitivity = account.remaining, (2 * table.shape[1]) ** (1 / norm)
-    for_sum = left * direct_part(jnp.max(size) / account.sigma_for(sensitivity, left)) * means_only
-    shares = {"locate": 1 - left, "histogram": left - for_sum} | (
-        {"mean": for_sum} if means_only else {}
-    )
+    for_sum = left * direct_part(jnp.max(size) / account.sigma_for(sensitivity, left), means_only)
+    shares = {"locate": 1 - left, "histogram": left - for_sum, "mean": for_sum}
 
     signal = jnp.maximum(size, 1) / account.sigma_for(sensitivity, left - for_sum)
     grid = grid_for(probe, signal * (tuning.COARSER_FOR_MEANS**2 if means_only else 1))
@@ -82,21 +82,16 @@ def _measure(
         is_whole=probe.bulk.is_whole,
         has_mode=probe.bulk.tied >= MODE,
     )
-    found = _for_each_column(denoised, norm)(counted)
-    moments, has_mean = _for_each_column(moments_of, norm)(counted, found), found.found
-    cells = jnp.maximum(jnp.where(has_mean, found.total, counted.total) * counts.sigma, 1)
-    if means_only:
-        mean = summed_means(account, table, sizes, counted, found, moments, cells)
-        moments, has_mean = moments._replace(mean=mean), has_mean | probe.bulk.found
+    found = for_each_column(functools.partial(denoised, norm=norm))(counted)
+    cells = jnp.maximum(jnp.where(found.found, found.total, counted.total) * counts.sigma, 1)
+    moments = for_each_column(moments_of)(counted, found)
+    moments = with_sums(account, table, sizes, counted, found, moments, cells)
+    has_mean = found.found | probe.bulk.found & means_only
     missing, effects = (
         Noisy(counts.missing, counts.sigma + 0 * cells),
         jnp.ones((*cells.shape, 2), cells.dtype),
     )
     return Measured(counted, found, moments, cells, missing, effects, has_mean), shares
-
-
-def _for_each_column(function: Callable, norm: int) -> Callable:
-    return jax.vmap(jax.vmap(functools.partial(function, norm=norm)))
 
 
 def _standardized(moments: Moments, cells: Array, of_group: Callable) -> Array:

@@ -1,7 +1,9 @@
 """Which points of one column's histogram hold cells. Counts are in units of their noise."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -39,6 +41,11 @@ class Counted(NamedTuple):
         """How far from a lone value others are taken to be: as in a binary column, or at zero."""
         size = jnp.abs(self.grid.origin)
         return jnp.where((size == jnp.round(size)) & (size < 2**20), 1, size)
+
+
+def for_each_column(function: Callable) -> Callable:
+    """Of arguments with first axes of groups and columns."""
+    return jax.vmap(jax.vmap(function))
 
 
 class Support(NamedTuple):
@@ -92,15 +99,9 @@ def _bulk(counted: Counted, core: Array, norm: int) -> Array:
     clear = joined(
         core, stands | jnp.where(offsets < grid.low, shifted(stands, -1), shifted(stands, 1))
     )
-    inner = (offsets >= grid.low + tuning.FRINGE) & (offsets <= grid.high - tuning.FRINGE)
     fullest = z == jnp.max(z, where=core, initial=-jnp.inf)
     held = (clear & (stands | fullest)).astype(jnp.int32)
-    outside = core & (jnp.stack([lax.cummax(held), lax.cummax(held, reverse=True)]) == 0)
-    # A long faint stretch is more than a tail's window holds, and stays if it has cells in it.
-    has_cells = jnp.sum(z * outside, axis=1) > tuning.BESIDE * jnp.sqrt(
-        jnp.sum(outside, axis=1, dtype=z.dtype)
-    )
-    return clear & jnp.all(~outside | inner & has_cells[:, None], axis=0)
+    return clear & (lax.cummax(held) * lax.cummax(held, reverse=True) > 0)
 
 
 def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Array, Array]:

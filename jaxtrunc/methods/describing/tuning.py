@@ -5,18 +5,21 @@ figures it is held to.
 """
 
 # The core has this many steps times the root of its cells over the noise, in a range [summaries].
-STEPS_PER_ROOT_SIGNAL, STEPS = 0.75, (4, 56)
+STEPS_PER_ROOT_SIGNAL, STEPS = 0.75, (4, 110)
 # It has this part of them if only means are asked, which need no detail.
 COARSER_FOR_MEANS = 0.5
 # The bulk may overhang the core by this part of a step.
 OVERHANG = 0.3
 # A tail's first gap is this many steps, and at most this part of the bulk's width [summaries].
 STEPS_IN_STRIDE, LONGEST_STRIDE = 2.5, 0.25
-# If only means are asked, this part of what locating leaves goes to a direct sum: the first if
-# all of it would give a histogram too little signal to show a tail [summaries].
-DIRECT_PARTS, SIGNAL_FOR_TAILS = (0.95, 0.6), 80.0
-# The sum's limits then go a little beyond the bulk, if its noise is below this part of their
-# distance, and are taken to cut this part of half their distance from the mean [summaries].
+# Of what locating leaves, a direct sum gets up to this part, and nothing up to this signal, below
+# which the sd and the quantiles would lose more than the mean gains [summaries].
+MOST_FOR_SUMS, SIGNAL_FOR_SUMS = 0.7, 250.0
+# If only means are asked it gets one of these: the first if the histogram would have too little
+# signal to show a tail [summaries].
+FOR_MEANS_ALONE, SIGNAL_FOR_TAILS = (0.95, 0.6), 80.0
+# Its limits then go a little beyond the bulk, if its noise is below this part of their distance,
+# and are taken to cut this part of half their distance from the mean [summaries].
 CHEAP, CUT_UNSEEN = 0.015, 0.15
 # Otherwise they allow for this part of what a heavy tail has beyond the likely one.
 OF_A_HEAVY_TAIL = 0.25
@@ -40,8 +43,8 @@ GROUP_SIGMAS = LEAST_TOTAL = 4.0
 
 # A column is found if its counts show this part of its cells.
 LEAST_SEEN = 0.4
-# So many faint points at each end of the core are judged as a tail's [summaries].
-FRINGE = 8
+# Within a bin of a hidden tail, the density falls as this power of the distance.
+FALL = 4
 # A column ends lightly as far as a count of one just beyond it holds less than this part of its
 # variance, up to the second figure [summaries].
 HEAVY_END, LIGHTEST = 0.02, 50.0
@@ -51,8 +54,9 @@ MAY_GO_ON = 0.5
 LEAST_SPREAD = 6.0
 # The spread is not resolved if splitting the votes accounts for this part of the variance.
 UNRESOLVED = 0.4
-# A tail is long if a heavy one would add this part to the variance [summaries].
-LONG_TAIL = 6.0
+# A tail is long if its part of the variance, times the column's skewness, is above this. One such
+# column in three has an sd over a quarter above its estimate, against one in twenty [summaries].
+LONG_TAIL = 0.25
 # The 95% interval of Laplace noise is this much wider than a Gaussian's of the same variance.
 WIDENING = {1: 1.08, 2: 1.0}
 # Its rare large values cost a histogram this factor, at equal variance [summaries].

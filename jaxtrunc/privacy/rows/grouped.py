@@ -43,21 +43,20 @@ class Grouped(NamedTuple):
         return self if self.groups is None else self._replace(is_pooled=True)
 
     def averaged(
-        self, features: CellFeatures, then: Callable[[Array], Array], by_cell: bool = True
+        self, features: CellFeatures, then: CellFeatures, by_cell: bool = True
     ) -> "Grouped":
         """As `Rows.averaged`, with every row kept in its group."""
 
-        def shown(table: Array) -> Array:
-            cells, codes = self.parted(table)
-            return self._beside(features(cells, lambda tree: by_row(tree, codes)), table)
+        def beside_codes(function: CellFeatures) -> Callable[[Array], Array]:
+            def changed(table: Array) -> Array:
+                cells, codes = self.parted(table)
+                shown = function(cells, lambda tree: by_row(tree, codes))
+                return shown if codes is None else jnp.hstack([shown, table[:, -1:]])
 
-        def changed(means: Array) -> Array:
-            return self._beside(then(self.parted(means)[0]), means)
+            return changed
 
-        return self._replace(rows=self.rows.averaged(shown, changed, by_cell))
-
-    def _beside(self, cells: Array, table: Array) -> Array:
-        return cells if self.groups is None else jnp.hstack([cells, table[:, -1:]])
+        rows = self.rows.averaged(beside_codes(features), beside_codes(then), by_cell)
+        return self._replace(rows=rows)
 
 
 def by_row(tree: T, codes: Array | None) -> T:

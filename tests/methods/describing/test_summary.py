@@ -112,11 +112,41 @@ def test_the_histogram_is_that_of_the_column_and_has_its_mean(rng):
             each[place, used] for each in (release.histogram.points, release.histogram.shares)
         )
         assert shares.min() >= 0 and shares.sum() == pytest.approx(1)
-        assert shares @ points == pytest.approx(release.params["mean"][place])
+        assert shares @ points == pytest.approx(column.mean(), abs=0.03 * column.std())
         middles = (points[1:] + points[:-1]) / 2
         np.testing.assert_allclose(
             np.cumsum(shares)[:-1], np.mean(column[:, None] <= middles, 0), atol=0.015
         )
+
+
+def test_on_a_long_table_a_sum_beats_the_histogram_and_both_errors_are_honest(rng):
+    x = beside_an_ordinary_one(rng, np.where(rng.random(N) < 0.3, np.nan, rng.gamma(2, size=N)))
+    releases = fit_each(FAMILY, [x] * 100, delta=0)
+    histogram, found = releases.histogram, releases.params
+    mean, sd = np.nanmean(x, 0), np.nanstd(x, 0)
+    alone = np.nansum(histogram.points * histogram.shares, axis=-1)
+    assert np.all(np.std(found["mean"], 0) < 0.6 * np.std(alone, 0))
+    for name, truth in (("mean", mean), ("sd", sd)):
+        assert np.mean(np.abs(found[name] - truth) > 1.96 * releases.stderr[name]) < 0.05
+    assert np.all(np.abs(np.mean(found["mean"], 0) - mean) < 4 * np.std(found["mean"], 0) / 10)
+
+
+def test_the_mean_of_a_column_that_is_nearly_all_zero_has_no_interval_below_zero(rng):
+    x = beside_an_ordinary_one(rng, (rng.random(N) < 0.08) * rng.integers(1, 40, N))
+    releases = fit_each(FAMILY, [x] * 40, delta=0, epsilon=0.015)
+    low, mean, error = (
+        each["mean"][:, 1]
+        for each in (jt.confidence_interval(releases)[0], releases.params, releases.stderr)
+    )
+    # Noise shows a false negative value in about one fit in 200.
+    assert np.mean(mean - 1.96 * error < 0) > 0.3 and np.mean(low < 0) < 0.06
+
+
+def test_a_tail_is_called_long_in_a_skewed_column_and_seldom_in_a_gaussian_one(rng):
+    x = beside_an_ordinary_one(rng, rng.lognormal(0, 1.5, N))
+    statuses = fit_each(FAMILY, [x] * 60, delta=0, epsilon=0.1).column_status
+    gaussian, skewed = np.mean(statuses == jt.ColumnStatus.CLIPPED, axis=0)
+    assert gaussian < 0.15 and skewed > 0.7
 
 
 def test_a_result_does_not_depend_on_the_units_of_a_column_or_of_its_neighbour(rng):
@@ -143,9 +173,10 @@ def test_a_binary_column_is_a_share_that_stays_within_its_values(rng):
 
 def test_a_quantile_beyond_the_noise_is_inside_what_was_seen_and_is_flagged(rng):
     x = beside_an_ordinary_one(rng, rng.lognormal(10, 0.8, N))
-    releases = fit_each(jt.Summary(quantiles=[0.001, 0.5]), [x] * 20, delta=0, epsilon=0.2)
-    lowest = releases.params["quantiles"][:, 0, 1]
-    assert np.all((lowest >= 0) & (lowest < np.quantile(x[:, 1], 0.03)))
+    releases = fit_each(jt.Summary(quantiles=[0.001, 0.5]), [x] * 100, delta=0, epsilon=0.2)
+    lowest, first = releases.params["quantiles"][:, 0, 1], releases.histogram.points[:, 1, 0]
+    assert np.all(lowest >= first)
+    assert np.mean((lowest >= 0) & (lowest < np.quantile(x[:, 1], 0.03))) > 0.97
     lines = releases[0].to_dict()
     assert [s for p, s in zip(lines["parameter"], lines["status"], strict=True) if p == "0.1%"] == [
         "NOISY"
