@@ -32,6 +32,8 @@ from jaxtrunc.privacy.rows.grouped import Grouped
 T = TypeVar("T")
 # The noise that a size aims for, as a part of an average group, and the range of what it spends.
 _AIMED_NOISE, _SHARES = 0.01, (0.02, 0.05)
+# With more counts than this, adding up the chunks takes longer than counting.
+_MANY_COUNTS = 2**13
 # Exact noise takes about a kilobyte for each count that it is drawn for.
 _MOST_COUNTS = 2**19
 
@@ -57,6 +59,9 @@ def all_at_once(grant: Grant, table: Grouped, slots: int, fit: Callable[[Grant, 
     If those would be too many at a time, it is run on several sets of groups, as on single ones.
     """
     grant, (count, columns) = identified(grant), table.shape
+    if count * columns * slots > _MANY_COUNTS and not table.rows.are_people:
+        # Their `rounding_allowance` covers the cast of a longer chunk's counts.
+        table = table._replace(rows=table.rows._in_long_chunks())
     turns = min(-(-count * columns * slots // _MOST_COUNTS), count)
     if turns == 1:
         return fit(grant, table)

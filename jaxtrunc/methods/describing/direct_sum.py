@@ -63,10 +63,11 @@ def with_sums(
     cost = account.sigma_for(1 / gain, account.remaining) / cells
     clipped = for_each_column(_clipped)(counted, found, moments, cost)
     expected = clipped.expected(norm)
+    in_own_units = moments.center + moments.unit * clipped.middle, moments.unit * clipped.half
 
     def pairs(block: Array, of_group: Any) -> Array:
-        center, unit, middle, half = of_group((moments.center, moments.unit, *clipped[:2]))
-        t = jnp.clip(((block - center) / unit - middle) / half, -1, 1)
+        middle, half = of_group(in_own_units)
+        t = jnp.clip((block - middle) / half, -1, 1)
         t = jnp.where(jnp.isfinite(block), t, jnp.nan)
         return jnp.hstack([t, _ARCH[norm] * (1 - t**2)])
 

@@ -44,8 +44,6 @@ def find_by_cell(account: Account, table: Grouped, sizes: Noisy) -> tuple[bulk.P
     about = first.bins._replace(center=jnp.where(seen.found, probe.bins.center, 0))
     probe = probe._replace(bins=select(keeps, about, even), done=ones < 0)
     probe = jax.tree.map(lambda each: jnp.repeat(each, groups, axis=0), probe)
-    # With many groups, a subset would be most of the table.
-    subset = subset if groups <= tuning.FEW_GROUPS else None
     return _search(account, table, subset, sizes.value, probe, reserve)
 
 

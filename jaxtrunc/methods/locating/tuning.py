@@ -20,7 +20,6 @@ SIGNAL = 16.0
 SIGNAL_BY_CELL, LEAST_SIGNAL = {1: 12.0, 2: 14.0}, 7.0
 # The least and the most that such a round spends, if all columns take part [summaries].
 SHARES_BY_CELL = {1: (0.02, 0.3), 2: (0.01, 0.17)}
-FEW_GROUPS = 20
 # After a round that showed nothing, the next aims this many times as high.
 MORE_EFFORT = 1.6
 # A round uses a subset only if it then needs no more than this share [speed].

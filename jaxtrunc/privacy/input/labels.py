@@ -38,13 +38,22 @@ def factorized(
         if not is_real(column.dtype):
             codes[present], texts = _each_in_turn(given.tolist(), text)
             return Labels(codes, texts)
-        distinct, index = np.unique(given, return_inverse=True)
+        distinct, index = _distinct(given)
         if column.dtype.kind in "iu":  # Ids are many, and each whole number has a text of its own.
             codes[present], texts = index, list(map(str, distinct.tolist()))
         else:
             own, texts = _each_in_turn(plain_numbers(distinct), text)
             codes[present] = own[index]
     return Labels(codes, texts)
+
+
+def _distinct(numbers: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """In rising order, and each number's place there. Small whole numbers need no sorting."""
+    if numbers.dtype.kind not in "iu" or not np.all((numbers >= 0) & (numbers < 2**16)):
+        return np.unique(numbers, return_inverse=True)
+    is_used = np.zeros(2**16, bool)
+    is_used[numbers] = True
+    return np.flatnonzero(is_used), np.cumsum(is_used, dtype=np.int32)[numbers] - 1
 
 
 def plain_numbers(values: np.ndarray) -> list:

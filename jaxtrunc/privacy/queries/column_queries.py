@@ -18,8 +18,6 @@ from jaxtrunc.privacy.queries.statistics import votes
 from jaxtrunc.privacy.rows.base import VOTE, Subset
 from jaxtrunc.privacy.rows.grouped import Grouped, by_row
 
-_MANY_COUNTS = 2**13
-
 
 class ColumnCounts(NamedTuple):
     """Noisy numbers of cells, for each group and column."""
@@ -99,13 +97,6 @@ def _count(
     such vectors are at most `2^(1/p)` apart, and each column has counts of its own.
     """
     (groups, d), rows, slots = table.shape, table.rows, ballot.slots + 1
-    if (
-        subset is None
-        and table.groups
-        and not rows.are_people
-        and groups * d * slots > _MANY_COUNTS
-    ):
-        rows = rows._in_long_chunks()  # Its `rounding_allowance` covers the cast of their counts.
 
     def in_votes(block: Array) -> tuple[Array, Array]:
         cells, codes = table.parted(block)

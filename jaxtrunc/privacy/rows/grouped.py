@@ -1,5 +1,6 @@
 """A table in which each row names its group, so that one pass serves all the groups."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -7,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.tracing import computed_once
 from jaxtrunc.privacy.rows.base import Rows
 
 T = TypeVar("T")
@@ -63,4 +65,8 @@ def by_row(tree: T, codes: Array | None) -> T:
     """Of arrays with a first axis of groups, the part for each row's own."""
     if codes is None:
         return tree
-    return jax.tree.map(lambda array: jnp.take(array, codes, axis=0, mode="clip"), tree)
+    # Apart, since XLA does not vectorise arithmetic that has a gather in it.
+    gather = functools.partial(jnp.take, axis=0, mode="clip")
+    return computed_once(
+        lambda both: jax.tree.map(lambda a: gather(a, both[1]), both[0]), (tree, codes)
+    )

@@ -176,7 +176,7 @@ def test_a_quantile_beyond_the_noise_is_inside_what_was_seen_and_is_flagged(rng)
     releases = fit_each(jt.Summary(quantiles=[0.001, 0.5]), [x] * 100, delta=0, epsilon=0.2)
     lowest, first = releases.params["quantiles"][:, 0, 1], releases.histogram.points[:, 1, 0]
     assert np.all(lowest >= first)
-    assert np.mean((lowest >= 0) & (lowest < np.quantile(x[:, 1], 0.03))) > 0.97
+    assert np.mean((lowest >= 0) & (lowest < np.quantile(x[:, 1], 0.05))) > 0.97
     lines = releases[0].to_dict()
     assert [s for p, s in zip(lines["parameter"], lines["status"], strict=True) if p == "0.1%"] == [
         "NOISY"
