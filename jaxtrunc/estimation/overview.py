@@ -98,9 +98,9 @@ def _of_numbers(profiles: Sequence[Profile]) -> str:
         if mean is None or math.isnan(mean.estimate):
             cells = [""] * (len(names) + 3)
         else:
-            margin = _margin(mean)
+            margin, is_constant = _margin(mean), each.status == "CONSTANT"
             cells = [
-                each.text(mean.estimate, margin),
+                each.point_text(mean.estimate) if is_constant else each.text(mean.estimate, margin),
                 to_digits_of(margin, margin) + " d" * each.is_date,
             ]
             cells += [*(_value(each, each.found[name]) for name in names), _extent(each)]

@@ -119,12 +119,10 @@ def _shares(histogram: Histogram, mean: Estimate, level: float) -> dict[str, Est
     """Of its values, if it has a few and all its cells lie on them."""
     if is_binary(histogram):
         return {"1": mean}
-    # A value whose share is within the noise is not listed.
-    points, shares, held = (
-        histogram.points,
-        histogram.shares,
-        histogram.shares > 2 * histogram.noise,
-    )
+    # A value whose share is within the noise is not listed, and one at an end must stand out more.
+    points, shares = histogram.points, histogram.shares
+    sure = shares > 3 * histogram.noise
+    held = (shares > 2 * histogram.noise) & (np.cumsum(sure) * np.cumsum(sure[::-1])[::-1] > 0)
     between = np.sum(beside_points(points, shares, histogram.atoms))
     if not 1 < held.sum() <= _MOST_VALUES or max(between, 1 - shares[held].sum()) > min(
         3 * histogram.noise, 0.05

@@ -66,7 +66,7 @@ def columns(groups, opened, rows, whitening, radius):
         for asked in (place >= 0, place % 4 == 0):
             _, opened = column_queries.bin_counts(opened, own, None, settings, asked, share)
     for stride in (ones, 0 * ones, -radius * ones):
-        grid = Grid(center, radius * ones, -number, 2 * ones, stride, 1 + number % 2)
+        grid = Grid(center, radius * ones, -number, 2 * ones, stride, 1 + number % 2, number)
         _, opened = column_queries.grid_counts(opened, table, grid, share)
     _, opened = column_queries.code_counts(opened, table, 3, share)
     if groups:

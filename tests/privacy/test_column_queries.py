@@ -15,7 +15,7 @@ from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.grouped import Grouped
 from jaxtrunc.privacy.rows.person_rows import PersonRows
 
-GRID = Grid(*np.float32([[5, 0], [0.5, 2], [-4, 0], [6, 0], [3, 1], [2, 1]])[..., None])
+GRID = Grid(*np.float32([[5, 0], [0.5, 2], [-4, 0], [6, 0], [3, 1], [2, 1], [3, 0]])[..., None])
 
 
 @functools.partial(jax.jit, static_argnums=0)
@@ -35,6 +35,9 @@ def points_of(group):
 
 def test_the_points_are_even_and_then_widen():
     assert {3, 3.5, 8, 9.5, 11, 12.5, 14, 17, 20, 1.5, 0, -1.5, -3, -6} <= set(points_of(0))
+    assert np.array_equal(
+        points_of(0)[np.abs(points_of(0) - 5.5) <= 0.5] - 5, [0, 1 / 16, 1 / 8, 1 / 4, 0.5, 1]
+    )
     assert {-8, -4, -2, 0, 2, 4, 8, 16} <= set(points_of(1)) and 6 not in points_of(1)
 
 

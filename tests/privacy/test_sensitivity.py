@@ -108,7 +108,7 @@ def test_nor_in_a_float32_sum_of_twenty_million_rows(rng):
 def test_nor_in_the_long_float32_chunks_of_many_groups(rng):
     def counts(opened, rows, *_):
         ones = jnp.ones((50, 1), rows.dtype)
-        grid = Grid(0 * ones, ones, 0 * ones, ones, ones, 2 * ones)
+        grid = Grid(0 * ones, ones, 0 * ones, ones, ones, 2 * ones, 0 * ones)
         column_queries.grid_counts(opened, Grouped(rows, 50), grid, opened.remaining)
 
     own = Probe("groups")

@@ -11,6 +11,7 @@ from jaxtrunc.privacy.queries.grid import POINTS, Grid
 
 # The core leaves each tail 24 points, which reach over 100 times as far as it is wide.
 _MOST_STEPS = POINTS - 2 * 24 - 2
+_MOST_HALVINGS = 12
 # The octaves on each side of a lone value reach as far above its size as below.
 _OCTAVES_BELOW = POINTS // 4
 
@@ -41,7 +42,11 @@ def _across(probe: Probe, signal: Array) -> Grid:
     whole = 1 + by_halves.astype(step.dtype)
     first_gap = jnp.minimum(tuning.STEPS_IN_STRIDE / count, tuning.LONGEST_STRIDE) * width
     stride = whole * jnp.maximum(jnp.round(first_gap / (whole * step)), 1)
-    return Grid(origin, step, low, jnp.minimum(high, low + _MOST_STEPS), stride, 0 * step + 2)
+    # The lower half of a skewed column, such as firms' sales, would lie within one step.
+    smallest = jnp.maximum(seen.small, seen.is_whole)
+    halvings = jnp.clip(jnp.round(jnp.log2(step / smallest)), 0, _MOST_HALVINGS) * (low == 0)
+    high = jnp.minimum(high, low + _MOST_STEPS - halvings)
+    return Grid(origin, step, low, high, stride, 0 * step + 2, halvings)
 
 
 def _about(value: Array) -> Grid:
@@ -49,7 +54,7 @@ def _about(value: Array) -> Grid:
     exponent = jnp.frexp(jnp.where(value == 0, 1, value))[1] - _OCTAVES_BELOW
     step = jnp.ldexp(jnp.ones_like(value), jnp.maximum(exponent, jnp.finfo(value.dtype).minexp + 1))
     zero = jnp.zeros_like(value)
-    return Grid(value, step, zero, zero, zero + 1, zero + 1)
+    return Grid(value, step, zero, zero, zero + 1, zero + 1, zero)
 
 
 def _round_number(size: Array) -> Array:

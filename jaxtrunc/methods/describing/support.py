@@ -37,6 +37,10 @@ class Counted(NamedTuple):
         """In the column's own units."""
         return self.grid.origin + self.grid.step * self.grid.offsets()
 
+    def is_fractional(self) -> Array:
+        """Which points would get no votes from whole numbers."""
+        return (self.grid.step < 1) & (self.points() != jnp.round(self.points()))
+
     def usual_step(self) -> Array:
         """How far from a lone value others are taken to be: as in a binary column, or at zero."""
         size = jnp.abs(self.grid.origin)
@@ -74,7 +78,7 @@ def support_of(counted: Counted, norm: int) -> Support:
         return jnp.sum(z, where=chosen) <= sigmas * jnp.sqrt(jnp.sum(chosen, dtype=z.dtype))
 
     # A discrete column leaves points empty, whose noise would otherwise count.
-    halves = core & (counted.points() != jnp.round(counted.points()))
+    halves = core & counted.is_fractional()
     is_whole = counted.is_whole & hold_nothing(halves, threshold(tuning.CLEAR, norm))
     measured &= ~(is_whole & halves)
     faint = measured & (z < tuning.BESIDE)

@@ -44,7 +44,7 @@ def hidden_tails(
     z, points, (measured, ends, is_whole) = counted.z, counted.points(), support
     beyond = ends[:, None] + SIDES * jnp.arange(1, _REACH + 1, dtype=jnp.int32)
     places = jnp.clip(beyond, 0, POINTS - 1)
-    is_open = ~measured & jnp.isfinite(points) & (~is_whole | (points == jnp.round(points)))
+    is_open = ~measured & jnp.isfinite(points) & ~(is_whole & counted.is_fractional())
     is_open &= (points >= 0) | jnp.any(measured & (points < 0))  # Nothing hides across zero.
     leverages = _leverages(counted, measured)
     growth = leverages[places] / jnp.maximum(leverages[ends, None], 1e-30)

@@ -41,6 +41,7 @@ class Bulk(NamedTuple):
     tied: Array  # The part of the cells that are exactly at the centre of their bins.
     is_whole: Array  # Whether they are whole numbers, as far as that was looked for.
     found: Array
+    small: Array  # A quarter of the cells that are not tied are about this near the centre.
 
 
 class Probe(NamedTuple):
@@ -64,7 +65,7 @@ class Evidence(NamedTuple):
 def first_probe(ones: Array, is_binary: Array) -> Probe:
     """Exponents about zero, but for the columns that are known to hold 0 or 1."""
     half = is_binary * ones / 2
-    bulk = Bulk(0 * ones, 2 * half, half, half, 0 * ones, is_binary, is_binary)
+    bulk = Bulk(0 * ones, 2 * half, half, half, 0 * ones, is_binary, is_binary, jnp.inf * ones)
     return Probe(Bins(half, ones, tuning.OCTAVES * ones), bulk, 0 * ones, is_binary)
 
 
@@ -85,7 +86,8 @@ def absorb(probe: Probe, seen: Evidence, wanted: Wanted, norm: int = 2) -> Probe
     # Even bins that miss many cells do not narrow the bulk.
     is_partial = is_even & (total < tuning.ACCOUNTED_FOR * seen.signal)
     low, high = select(is_partial, probe.bulk[:2], (low, high))
-    bulk = Bulk(low, high, mean, jnp.maximum(scale, probe.apart), tied, is_whole, total > 0)
+    small = jnp.where(is_even, probe.bulk.small, _small(bins, masses))
+    bulk = Bulk(low, high, mean, jnp.maximum(scale, probe.apart), tied, is_whole, total > 0, small)
     after = Probe(bins, bulk, probe.apart, bulk.found)
 
     # Parts of all the cells, since those that did not show are somewhere else.
@@ -181,6 +183,12 @@ def _without_extremes(masses: Array) -> Array:
     below, total = jnp.cumsum(masses, axis=-1), jnp.sum(masses, axis=-1, keepdims=True)
     cut = tuning.OUTSIDE_BULK * total
     return (masses > 0) & (below > cut) & (below - masses < total - cut)
+
+
+def _small(bins: Bins, masses: Array) -> Array:
+    within = jnp.cumsum(masses[..., SIDE + 1 :] + masses[..., SIDE - 1 :: -1], axis=-1)
+    reached = within > within[..., -1:] / 4
+    return bins.unit * jnp.min(jnp.where(reached, offsets(bins)[..., SIDE + 1 :], jnp.inf), axis=-1)
 
 
 def _hull(

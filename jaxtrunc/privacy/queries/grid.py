@@ -13,7 +13,8 @@ class Grid(NamedTuple):
 
     The core's points are `origin + step * i`, for `i` from `low` to `high`. Beyond each end, the
     points are `stride` steps times 1, 2, 3, 4, 6, 8, ... away, or with a `density` of one and
-    not two to an octave, times 1, 2, 4, 8, ...
+    not two to an octave, times 1, 2, 4, 8, ... A core that starts at the origin may have its first
+    step halved again and again, by that many `halvings`.
     """
 
     origin: Array
@@ -22,32 +23,44 @@ class Grid(NamedTuple):
     high: Array
     stride: Array
     density: Array
+    halvings: Array
 
     def first(self) -> Array:
         """The place of the core's lowest point. The tails share the places that are left."""
-        return jnp.floor((POINTS - 1 - (self.high - self.low)) / 2)
+        return jnp.floor((POINTS - 1 - (self.high - self.low + self.halvings)) / 2)
 
     def positions(self, cells: Array) -> Array:
         """Among the points. Between two of them it is linear, so that no mean is shifted."""
         steps = (cells - self.origin) / self.step
         inside = jnp.clip(steps, self.low, self.high)
         beyond = jnp.abs(steps - inside) / (self.stride * self.density)
-        # Read as an integer, a float is its logarithm, made linear between the powers of two.
-        info = jnp.finfo(cells.dtype)
-        bits = lax.bitcast_convert_type(beyond, jnp.dtype(f"int{info.bits}"))
-        octaves = (bits - ((info.maxexp - 2) << info.nmant)).astype(cells.dtype) / 2**info.nmant
-        further = self.density * jnp.where(beyond < 1, beyond, octaves)
-        return self.first() + (inside - self.low) + jnp.where(steps < inside, -further, further)
+        further = self.density * _in_octaves(beyond)
+        near = jnp.clip(inside, 0, 1)
+        in_core = inside - self.low + (_in_octaves(near * _power_of_two(self.halvings)) - near)
+        return self.first() + in_core + jnp.where(steps < inside, -further, further)
 
     def offsets(self) -> Array:
         """Of one column's points from its origin, in steps."""
-        steps = jnp.arange(POINTS, dtype=self.step.dtype) - self.first() + self.low
+        places = jnp.arange(POINTS, dtype=self.step.dtype) - self.first() + self.low
+        steps = places - self.halvings
+        steps = jnp.where(
+            places <= 0, places, jnp.where(steps < 1, _power_of_two(steps - 1), steps)
+        )
         inside = jnp.clip(steps, self.low, self.high)
         octaves = jnp.abs(steps - inside) / self.density
         whole = jnp.floor(octaves)
         far = (1 + octaves - whole) * _power_of_two(whole - 1)
         beyond = self.stride * self.density * jnp.where(octaves < 1, octaves, far)
         return inside + jnp.sign(steps - inside) * beyond
+
+
+def _in_octaves(size: Array) -> Array:
+    """0, 1, 2, 3, ... at 0, 1, 2, 4, ..., and linear between them."""
+    # Read as an integer, a float is its logarithm, made linear between the powers of two.
+    info = jnp.finfo(size.dtype)
+    bits = lax.bitcast_convert_type(size, jnp.dtype(f"int{info.bits}"))
+    octaves = (bits - ((info.maxexp - 2) << info.nmant)).astype(size.dtype) / 2**info.nmant
+    return jnp.where(size < 1, size, octaves)
 
 
 def _power_of_two(exponent: Array) -> Array:

@@ -142,6 +142,13 @@ def test_the_mean_of_a_column_that_is_nearly_all_zero_has_no_interval_below_zero
     assert np.mean(mean - 1.96 * error < 0) > 0.3 and np.mean(low < 0) < 0.06
 
 
+def test_the_lower_quantiles_of_a_very_skewed_column_are_right_in_rank(rng):
+    x = beside_an_ordinary_one(rng, rng.lognormal(6, 2, N))
+    found = fit_each(FAMILY, [x] * 20, delta=0, epsilon=0.2).params["quantiles"][..., 1]
+    ranks = np.searchsorted(np.sort(x[:, 1]), found) / N
+    assert np.all(np.median(np.abs(ranks - QUARTILES), axis=0) < 0.03)
+
+
 def test_a_tail_is_called_long_in_a_skewed_column_and_seldom_in_a_gaussian_one(rng):
     x = beside_an_ordinary_one(rng, rng.lognormal(0, 1.5, N))
     statuses = fit_each(FAMILY, [x] * 60, delta=0, epsilon=0.1).column_status
