@@ -29,12 +29,14 @@ PINNED: dict[str, Any] = {
     "width": 3,
     "empty_rows": "keep",
 }
+_WITH_DATES = reading.Described(["2"], ["3"], date_order="dmy", finds_labels=True)
 _ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r"}
 _PIECES = [
     *"\"',;\t| \r\n\0\x1a\x0b\x0c\x85\u2028\ufeff\uffff\\.-e%$(é",
     *["\r\n", '""', "1", "1,2,3", "1.234", "9" * 400, "1e999", "nan", "Total", "sep=;", "x" * 999],
     *["PK\x03\x04", "PAR1", "\x93NUMPY", "\x1f\x8b", "\xd0\xcf\x11\xe0"],
     '{"format": "jaxtrunc key"',
+    *["2020-02-29", "0000-01-01", "9999-12-31", "31/04/20", "3 May 20", " 23:59:60", "T99:00pm"],
 ]
 
 
@@ -53,12 +55,15 @@ def failures(folder: Path, cases: int, seed: int = 0, **unpinned: Any) -> Iterat
         layout = PINNED | {name: rng.choice(each).item() for name, each in choices.items()}
         rows = rng.integers(99, size=(rng.integers(1, 5), 3)).astype(str).tolist()
         changed, of_people, found = rng.integers(len(rows)), rng.random() < 0.3, []
+        wanted = reading.Wanted("1,3", labels=["2"], ids="2" if of_people else None)
+        if not of_people and rng.random() < 0.4:
+            wanted = reading.Wanted("1", None, ["2", "3"], True, described=_WITH_DATES)
         for _ in range(2):
             picks = (rng.integers(len(_PIECES), size=rng.integers(4)) for _ in range(3))
             rows[changed] = ["".join(_PIECES[i] for i in pick) for pick in picks]
             rows[changed][1] = "7" if of_people else rows[changed][1]
             (folder / "table").write_bytes(_written(rows, layout))
-            found.append(_all_but(changed, folder / "table", layout | unpinned, of_people))
+            found.append(_all_but(changed, folder / "table", layout | unpinned, wanted))
         if found[0] != found[1] or isinstance(found[0], str):
             yield f"{layout}: {rows!r} gave {found!r}"
 
@@ -78,17 +83,16 @@ def _written(rows: list[list[str]], layout: dict[str, Any]) -> bytes:
     return text.encode(layout["encoding"], "replace")
 
 
-def _all_but(row: int, path: Path, layout: dict[str, Any], of_people: bool) -> Any:
+def _all_but(row: int, path: Path, layout: dict[str, Any], wanted: reading.Wanted) -> Any:
     try:
         with warnings.catch_warnings(action="error"):
-            wanted = reading.Wanted("1,3", labels=["2"], ids="2" if of_people else None)
             reader = reading.open_table(str(path), reading.Layout(**layout), wanted)
             numbers = reader.in_memory().tolist()
             labels = [column.cells.tolist() for column in reader.labels()]
     except UsageError as error:
         return str(error)
     others = [cells[:row] + cells[row + 1 :] for cells in (numbers, *labels)]
-    return reader.description, len(numbers), repr(others), of_people and labels
+    return reader.description, len(numbers), repr(others), wanted.ids and labels
 
 
 def main() -> int:

@@ -69,7 +69,7 @@ def choose(
     numbers, dates, labels, left_out = [], [], [], {}
     for column in chosen:
         name, kind = column.name or "", column.kind
-        kind = usual_kind(column.cells) if kind == Kind.UNDECLARED else kind
+        kind = usual_kind(column.cells, Kind.DATE) if kind == Kind.UNDECLARED else kind
         is_label, is_named = kind == Kind.TEXT or column in as_labels, column in asked + as_labels
         reason = None
         if not is_named and (name in keys or is_identifier(name)):

@@ -58,7 +58,9 @@ def show(
         if plot is not None:
             jt.plot(saved[0], plot)
     for file, release in zip(files, saved, strict=True):
-        click.echo(f"{printable(str(file))}: {shown(release, level, intervals)}\n")
+        # A report starts with the head of a table, which must stay above its columns.
+        gap = "\n" if isinstance(release, list) else " "
+        click.echo(f"{printable(str(file))}:{gap}{shown(release, level, intervals)}\n")
     if epsilon is not None:
         click.echo(f"Together, on the same people: epsilon {rounded_up(epsilon)}, delta {total:g}.")
 

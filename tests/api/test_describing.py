@@ -136,6 +136,13 @@ def test_dates_are_days_in_every_container(container):
     assert choice.dates == ("at",) and list(choice.left_out) == ["for"]
 
 
+def test_a_list_of_dates_is_days_too():
+    table = {"at": [datetime.date(1970, 1, 3), None, datetime.date(1970, 1, 1), "soon"]}
+    choice = choosing.choose(choosing.named_columns(table), None, None, {}, True)
+    np.testing.assert_array_equal(choice.numbers[0].numbers(), [2, np.nan, 0, np.nan])
+    assert choice.dates == ("at",)
+
+
 def test_columns_and_categories_are_chosen_by_name(frame):
     columns = choosing.named_columns(frame)
     choice = choosing.choose(columns, ["rownames", "pay"], "rating", {}, True)

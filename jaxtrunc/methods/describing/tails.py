@@ -52,8 +52,10 @@ def hidden_tails(
     gains = jnp.linalg.norm(parts, axis=-1)
     pooled = jnp.matvec(parts, z[places]) / jnp.where(gains > 0, gains, 1)
 
+    # Where a column ends between two points, the outer one has only a part of a count.
+    last = jnp.maximum(z[ends], z[ends - SIDES[:, 0]])
     # Two values are probably all there is, however faint the second.
-    last = jnp.where(jnp.sum(measured) == 2, jnp.inf, z[ends])
+    last = jnp.where(jnp.sum(measured) == 2, jnp.inf, last)
     # A lone value with nothing beside it does not fade, so a tail has about even odds.
     last = jnp.where(counted.is_lone & ~measured[ends], 0.8 * ABRUPT, last)
     sides = jax.vmap(functools.partial(weighed, norm=norm))(pooled, last, gains)

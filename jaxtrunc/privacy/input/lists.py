@@ -6,6 +6,7 @@ split, or all missing.
 
 import collections
 import contextlib
+import datetime
 import decimal
 import numbers
 from collections.abc import Hashable, Iterable, Mapping, Sequence
@@ -48,12 +49,14 @@ def of_width(rows: Sequence[Any], width: int) -> np.ndarray:
     return cells.objects([cell for row in rows for cell in _cells(row, width)]).reshape(-1, width)
 
 
-def usual_kind(entries: np.ndarray) -> Kind:
-    """The kind that most of them would declare, by their types."""
+def usual_kind(entries: np.ndarray, dates: Kind = Kind.TEXT) -> Kind:
+    """The kind that most of them would declare, by their types. Dates count as of that kind."""
 
     def kind(entry: Any) -> Kind:
         if issubclass(type(entry), bool | np.bool_):
             return Kind.BINARY
+        if issubclass(type(entry), datetime.date | np.datetime64):
+            return dates
         return Kind.NUMBER if issubclass(type(entry), numbers.Real | decimal.Decimal) else Kind.TEXT
 
     return _majority((kind(e) for e in entries if not _is_missing(e)), Kind.TEXT) or Kind.TEXT
