@@ -83,9 +83,10 @@ def absorb(probe: Probe, seen: Evidence, wanted: Wanted, norm: int = 2) -> Probe
     # The outermost bins hold all that is beyond them, so their place is not known.
     inner = jnp.where(jnp.abs(NUMBERS) < SIDE, masses, 0)
     low, high = _hull(ends, _without_extremes(inner), bins.center, ties > 0)
-    # Even bins that miss many cells do not narrow the bulk.
+    # Even bins that miss many cells do not narrow the bulk, and only half settle the scale.
     is_partial = is_even & (total < tuning.ACCOUNTED_FOR * seen.signal)
-    low, high = select(is_partial, probe.bulk[:2], (low, high))
+    earlier = probe.bulk.low, probe.bulk.high, jnp.sqrt(probe.bulk.scale) * jnp.sqrt(scale)
+    low, high, scale = select(is_partial, earlier, (low, high, scale))
     small = jnp.where(is_even, probe.bulk.small, _small(bins, masses))
     bulk = Bulk(low, high, mean, jnp.maximum(scale, probe.apart), tied, is_whole, total > 0, small)
     after = Probe(bins, bulk, probe.apart, bulk.found)
@@ -125,7 +126,7 @@ def across(probe: Probe, middle: Array, width: Array, count: Array, least: Array
 
 def bins_for(signal: Array) -> Array:
     """How many even bins that `signal` can fill: over `k`, it stands `signal / sqrt(k)` high."""
-    return jnp.clip(jnp.square(signal / tuning.LIKELY), tuning.FEWEST_BINS, SIDE)
+    return jnp.clip(jnp.square(signal / tuning.SURE), tuning.FEWEST_BINS, SIDE)
 
 
 def _believed(seen: Evidence, ties: Array, is_even: Array, bulk_only: bool, norm: int) -> Array:
@@ -149,9 +150,11 @@ def _believed(seen: Evidence, ties: Array, is_even: Array, bulk_only: bool, norm
     is_smooth = is_even & (
         capped + shifted(capped, 1) + shifted(capped, -1) > 3**0.5 * tuning.BESIDE
     )
-    # Each false octave farther out would multiply the scale again.
-    is_near = is_even | (jnp.abs(NUMBERS) <= jnp.max(jnp.abs(NUMBERS) * run, -1, keepdims=True) + 1)
-    believed = joined(run, (z > tuning.BESIDE) & is_near | is_smooth & (z > 0))
+    # Each false octave beyond the fullest would multiply the scale again, so it needs more height.
+    peak = jnp.abs(jnp.argmax(jnp.where(run, z, -jnp.inf), axis=-1, keepdims=True) - SIDE)
+    beyond = jnp.where(is_even, 0, jnp.abs(NUMBERS) - peak)
+    needed = jnp.where(beyond > 1, threshold(tuning.TIED, norm), tuning.BESIDE)
+    believed = joined(run & (beyond <= 0), (z > needed) | is_smooth & (z > 0))
     believed |= (z > threshold(tuning.SURE, norm)) & (not bulk_only)
     return jnp.where(believed, jnp.maximum(own, 0), 0)
 

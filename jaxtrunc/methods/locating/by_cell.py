@@ -104,7 +104,7 @@ def _evidence(counts: ColumnCounts, cells: Array, norm: int) -> bulk.Evidence:
     z = counts.slots / counts.sigma
     others, ties, whole = z[..., :BINS], z[..., BINS], z[..., BINS + 1 :]
     layers = jnp.stack([others, whole, (others + whole) / 2**0.5])
-    strengths = jnp.sum(jnp.maximum(layers - tuning.BESIDE, 0) ** 2, axis=-1)
+    strengths = jnp.sum(jnp.maximum(layers - tuning.BESIDE, 0) ** norm, axis=-1)
     both = jnp.min(jnp.max(layers[:2], axis=-1), axis=0) > threshold(tuning.SURE, norm)
     best = jnp.where(both, 2, jnp.argmax(strengths, axis=0))
     noise = jnp.where(best == 2, 2**0.5, 1).astype(z.dtype)

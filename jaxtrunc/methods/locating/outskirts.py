@@ -109,7 +109,7 @@ def _among_rare_values(z: Array, lone: Array) -> Array:
     smoothed = (z + (shifted(z, 1) + shifted(z, -1)) / 2) / 1.5**0.5
     # A false bin does more harm the farther it is from a flag's, or from the other columns'.
     steps = jnp.abs(jnp.abs(NUMBERS) - (SIDE + 1) // 2)
-    needed = jnp.minimum(tuning.RARE + tuning.SIGMAS_PER_BIN * steps, tuning.SEEN)
+    needed = jnp.minimum(tuning.RARE + tuning.SIGMAS_PER_BIN * steps, tuning.SURE)
     needed = jnp.where(_pooled(z, lone) > tuning.SEEN, jnp.minimum(needed, tuning.LIKELY), needed)
     excess = jnp.maximum(z, smoothed) - needed
     stands = jnp.max(excess, axis=1, keepdims=True) > 0

@@ -17,7 +17,7 @@ LEAST_SHARE = 0.002
 SIGNAL = 16.0
 # The same where a column that stays hidden spoils no other, by the norm of the noise: 1 is Laplace.
 # With less than the second figure, a round would show nothing.
-SIGNAL_BY_CELL, LEAST_SIGNAL = {1: 12.0, 2: 14.0}, 7.0
+SIGNAL_BY_CELL, LEAST_SIGNAL = {1: 16.0, 2: 14.0}, 7.0
 # The least and the most that such a round spends, if all columns take part [summaries].
 SHARES_BY_CELL = {1: (0.02, 0.3), 2: (0.01, 0.17)}
 # After a round that showed nothing, the next aims this many times as high.

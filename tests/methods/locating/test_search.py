@@ -64,3 +64,10 @@ def test_gaps_are_counted_and_an_empty_column_is_told_from_the_others(rng):
     assert np.mean(usable) == pytest.approx(0.3, abs=4 * np.std(usable) / 40**0.5 + 0.02)
     (location, _), _ = locate(rng, np.full(N, np.nan))
     assert np.all(location.is_empty == [True, False])
+
+
+def test_noise_beyond_a_half_empty_column_does_not_multiply_its_scale(rng):
+    columns = rng.uniform(1, 16, (N, 2)) * (rng.random((N, 2)) < 0.5)
+    with jax.enable_x64():
+        scales = np.array([one(key, columns)[0].location.scale for key in keys(1000)])
+    assert np.sum(scales > 8 * columns.std()) <= 2
