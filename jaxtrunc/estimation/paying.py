@@ -17,7 +17,8 @@ def budgets_of(releases: Iterable[Any]) -> list[Budget]:
         fit_id = budget.fit_id
         # A report's id is long enough that no two meet by chance.
         if np.ndim(fit_id) == 0 and np.asarray(fit_id).dtype == np.uint64 and names:
-            report = int(fit_id), float(budget.epsilon), float(budget.delta)
+            # Its parts may have recorded the budget at different precisions.
+            report = int(fit_id), np.float32(budget.epsilon), np.float32(budget.delta)
             if (seen := columns.get(report)) is not None and seen.isdisjoint(names):
                 seen |= names
                 continue

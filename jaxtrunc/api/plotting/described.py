@@ -90,6 +90,8 @@ def _steps(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
     narrowest = np.ptp(at) / _MOST_STEPS
     ends = at[0] - max(gaps[0], narrowest) / 2, at[-1] + max(gaps[-1], narrowest) / 2
     edges = np.concatenate([ends[:1], (at[1:] + at[:-1]) / 2, ends[1:]])
+    if at[0] >= 0 and histogram.atoms[0] == 0 and len(at) > 1:
+        edges[0] = max(edges[0], 0)  # Nothing was seen below zero.
     # The points beside a lone value are closer than any picture could show, so their bars merge.
     is_kept = np.ones(len(edges), bool)
     is_kept[1:-1] = gaps[: len(at) - 1] >= narrowest
