@@ -40,13 +40,13 @@ class Tail(NamedTuple):
         """After a further measurement of that."""
         return self._replace(scores=self.scores - jnp.square(total - self._sums(1)) / variance / 2)
 
-    def given_leverage(self, leverages: Array, lightness: Array | float = 1.0) -> "Tail":
+    def given_leverage(self, leverages: Array, lightness: Array | float = 0.0) -> "Tail":
         """A tail is rarer, the more it would multiply a variance: by these, for a count of one.
 
-        It is rarer still after bins whose `lightness` is above one.
+        A `lightness` speaks against those that would raise it much, and leaves the others alone.
         """
-        inflation = jnp.log1p(self._sums(jnp.fmin(lightness * leverages, 1e30)))
-        against = tuning.AGAINST_INFLATION * lightness**0.5 * inflation
+        rise = self._sums(jnp.fmin(leverages, 1e15))
+        against = tuning.AGAINST_INFLATION * jnp.log1p(rise) + lightness * jnp.log1p(rise**2)
         return self._replace(scores=self.scores - against)
 
     def chance(self) -> Array:
@@ -75,6 +75,11 @@ class Tail(NamedTuple):
         return jnp.maximum(
             jnp.sqrt(usual), jnp.abs(self._band(*tuning.HEAVY_TAILS) @ misses) / 1.96
         )
+
+    def downward_error(self, weights: Array) -> Array:
+        """As `error`, on the side of the lighter tails."""
+        misses = self._sums(weights) - weights @ self.likely()
+        return jnp.sqrt(self._band(0, 0.5) @ misses**2)
 
     def typical_error(self, weights: Array) -> Array:
         """As `error`, without the rare tails that would rule it."""

@@ -7,13 +7,15 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc.estimation.evidence import threshold
+from jaxtrunc.estimation.hidden_tail import Tail
 from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.status import ColumnStatus
 from jaxtrunc.families.base import Params
 from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.describing.denoising import Distribution
-from jaxtrunc.methods.describing.moments import Moments, error_of
+from jaxtrunc.methods.describing.moments import Moment, Moments, error_of
 from jaxtrunc.methods.describing.support import Counted
+from jaxtrunc.methods.describing.tails import TailError
 from jaxtrunc.privacy.accounting.account import Noisy
 from jaxtrunc.privacy.queries.grid import POINTS
 
@@ -44,22 +46,20 @@ class Said(NamedTuple):
 def said_of(column: Measured, norm: int) -> Said:
     """All but the quantiles, which follow from the histogram."""
     moments, rows = column.moments, column.cells / column.effects
-    errors = [
-        jnp.sqrt(error_of(each, *column[:2], norm) ** 2 + each.spread**2 / count)
-        for each, count in zip((moments.mean, moments.variance), rows, strict=True)
-    ]
-    variance, error = moments.variance.value, errors[1]
+
+    def error(moment: Moment, rows: Array, of_tail: TailError = Tail.error) -> Array:
+        return jnp.sqrt(error_of(moment, *column[:2], norm, of_tail) ** 2 + moment.spread**2 / rows)
+
     # The interval reaches as far as the roots of the variance's, so it holds near zero too.
-    sd = jnp.sqrt(variance)
-    down, up = (
-        sd - jnp.sqrt(jnp.maximum(variance - Z * error, 0)),
-        jnp.sqrt(variance + Z * error) - sd,
-    )
+    variance = moments.variance
+    sd, less = jnp.sqrt(variance.value), Z * error(variance, rows[1], Tail.downward_error)
+    down = sd - jnp.sqrt(jnp.maximum(variance.value - less, 0))
+    up = jnp.sqrt(variance.value + Z * error(variance, rows[1])) - sd
     params, stderr = jax.tree.map(
         lambda each: jnp.where(column.has_mean, moments.unit * each, jnp.nan),
         (
             {"mean": moments.mean.value, "sd": sd},
-            {"mean": errors[0], "sd": jnp.maximum(down, up) / Z},
+            {"mean": error(moments.mean, rows[0]), "sd": jnp.maximum(down, up) / Z},
         ),
     )
     params["mean"] += moments.center
@@ -83,14 +83,16 @@ def _status(column: Measured, missing: Array) -> Array:
     is_long = _has_long_tail(found, moments) & ~(found.is_whole & (values == 2))
     overflows = found.shares[0] + found.shares[-1] > 0
     has_no_cells = counted.total < tuning.CLEAR * jnp.sqrt(counted.total_variance)
+    # Any column falls on one point, if the points are much too far apart.
+    is_exact = jnp.any(found.atoms > 0) | counted.is_lone & (moments.center == counted.grid.origin)
     conditions = [
         (~column.has_mean & (missing > 0) & has_no_cells, ColumnStatus.EMPTY),
         (~column.has_mean, ColumnStatus.NOT_FOUND),
         (~found.found, ColumnStatus.CLIPPED),
         ((values == 1) & (found.unexplained > tuning.BESIDE), ColumnStatus.RARE),
         ((values > 1) & counted.is_lone & (jnp.sum(found.measured) == 1), ColumnStatus.RARE),
-        (values == 1, ColumnStatus.CONSTANT),
-        (~moments.is_resolved, ColumnStatus.NOISY),
+        ((values == 1) & is_exact, ColumnStatus.CONSTANT),
+        ((values == 1) | ~moments.is_resolved, ColumnStatus.NOISY),
         (is_long | overflows | (found.unexplained > tuning.CLEAR), ColumnStatus.CLIPPED),
     ]
     holds, statuses = zip(*conditions, strict=True)

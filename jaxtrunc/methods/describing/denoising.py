@@ -40,6 +40,7 @@ def denoised(counted: Counted, norm: int) -> Distribution:
     shares += jnp.sum(tails.likely, axis=0) / total
     atoms, is_whole = _atoms(counted, shares, support.is_whole)
     found = (seen > tuning.LEAST_SEEN * counted.total) & (seen > tuning.APART[0] * jnp.sqrt(k))
+    found &= shares[0] + shares[-1] < 0.5  # These hold all that is beyond the grid.
     unexplained = (short - hidden) / jnp.sqrt(variance)
     return Distribution(shares, atoms, measured, tails, total, unexplained, is_whole, found)
 

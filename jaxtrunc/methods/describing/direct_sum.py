@@ -41,11 +41,11 @@ class _Clipped(NamedTuple):
         return jnp.stack([t, _ARCH[norm] * arch], axis=-1)
 
 
-def direct_part(signal: Array, means_only: bool) -> Array:
+def direct_part(signal: Array, means_only: bool, norm: int) -> Array:
     """Of what is left, if all of that would give a histogram this `signal`."""
     if means_only:
         return jnp.where(signal < tuning.SIGNAL_FOR_TAILS, *tuning.FOR_MEANS_ALONE)
-    return tuning.MOST_FOR_SUMS * jnp.clip(1 - (tuning.SIGNAL_FOR_SUMS / signal) ** 2, 0, 1)
+    return tuning.MOST_FOR_SUMS[norm] * jnp.clip(1 - (tuning.SIGNAL_FOR_SUMS / signal) ** 2, 0, 1)
 
 
 def with_sums(

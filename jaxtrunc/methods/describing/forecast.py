@@ -48,7 +48,7 @@ def variances(
         k = family.statistic_size(1) + 1
         return advised_rows_for_labels(account, 1), noise**2 + 1 / (k * rows), max(k - 1, 1)
     noise /= left_by_locating(noise, norm, jnp) ** (1 / norm)
-    part = direct_part(1 / noise, not family.sd and not family.quantiles)
+    part = direct_part(1 / noise, not family.sd and not family.quantiles, norm)
     steps = tuning.STEPS_PER_ROOT_SIGNAL * jnp.sqrt((1 - part) ** (1 / norm) / noise)
     # Of the histogram's mean and of the direct sum's, which add up.
     precision = 12 * (1 - part) ** (2 / norm) / (jnp.clip(steps, *tuning.STEPS) + 2)

@@ -67,7 +67,8 @@ def _measure(
     norm, size = account.norm, sizes.value[:, None]
     probe, account = find_by_cell(account, table, sizes)
     left, sensitivity = account.remaining, (2 * table.shape[1]) ** (1 / norm)
-    for_sum = left * direct_part(jnp.max(size) / account.sigma_for(sensitivity, left), means_only)
+    most_signal = jnp.max(size) / account.sigma_for(sensitivity, left)
+    for_sum = left * direct_part(most_signal, means_only, norm)
     shares = {"locate": 1 - left, "histogram": left - for_sum, "mean": for_sum}
 
     signal = jnp.maximum(size, 1) / account.sigma_for(sensitivity, left - for_sum)

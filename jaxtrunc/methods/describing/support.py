@@ -78,7 +78,7 @@ def support_of(counted: Counted, norm: int) -> Support:
         return jnp.sum(z, where=chosen) <= sigmas * jnp.sqrt(jnp.sum(chosen, dtype=z.dtype))
 
     # A discrete column leaves points empty, whose noise would otherwise count.
-    halves = core & counted.is_fractional()
+    halves = (core | measured) & counted.is_fractional()
     is_whole = counted.is_whole & hold_nothing(halves, threshold(tuning.CLEAR, norm))
     measured &= ~(is_whole & halves)
     faint = measured & (z < tuning.BESIDE)
@@ -98,14 +98,23 @@ def _is_alone(chosen: Array) -> Array:
 
 def _bulk(counted: Counted, core: Array, norm: int) -> Array:
     """The core and what plainly goes on from it. Faint counts at its ends are left to the tails."""
-    z, grid, offsets = counted.z, counted.grid, counted.grid.offsets()
+    z, offsets = counted.z, counted.grid.offsets()
     stands = z > threshold(tuning.CLEAR, norm)
-    clear = joined(
-        core, stands | jnp.where(offsets < grid.low, shifted(stands, -1), shifted(stands, 1))
-    )
+    is_lower = offsets < offsets[jnp.argmax(jnp.where(core, z, -jnp.inf))]
+    # The cap keeps a tall count far away from vouching for the gap before it.
+    surplus = jnp.minimum(z, tuning.CLEAR) - tuning.FAINT
+    surplus = jnp.where(counted.is_whole & counted.is_fractional(), 0, surplus)
+    stands |= jnp.where(is_lower, _starts_a_run(surplus[::-1])[::-1], _starts_a_run(surplus))
+    clear = joined(core, stands | jnp.where(is_lower, shifted(stands, -1), shifted(stands, 1)))
     fullest = z == jnp.max(z, where=core, initial=-jnp.inf)
     held = (clear & (stands | fullest)).astype(jnp.int32)
     return clear & (lax.cummax(held) * lax.cummax(held, reverse=True) > 0)
+
+
+def _starts_a_run(surplus: Array) -> Array:
+    """Whether the counts from each on stand out together, as in a CUSUM test."""
+    sums = jnp.cumsum(surplus)
+    return lax.cummax(sums, reverse=True) - (sums - surplus) > tuning.RUN
 
 
 def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Array, Array]:

@@ -59,10 +59,10 @@ def hidden_tails(
     # A lone value with nothing beside it does not fade, so a tail has about even odds.
     last = jnp.where(counted.is_lone & ~measured[ends], 0.8 * ABRUPT, last)
     sides = jax.vmap(functools.partial(weighed, norm=norm))(pooled, last, gains)
-    # A column that has faded while its last points hold little of the variance is not heavy.
-    lightness = jnp.clip(tuning.HEAVY_END / leverages[places[:, 1]], 1, tuning.LIGHTEST)
-    lightness = jnp.where(counted.is_lone, 1, lightness)
-    sides = jax.vmap(Tail.given_leverage)(sides, jnp.matvec(parts, leverages[places]), lightness)
+    lightness = _lightness(jnp.maximum(z, 0) * measured, leverages, leverages[places[:, 1]])
+    lightness = jnp.where(counted.is_lone, 0, lightness)
+    by_bin = jnp.matvec(parts, leverages[places])
+    sides = jax.vmap(Tail.given_leverage)(sides, by_bin, lightness)
     means, variances = jax.vmap(Tail.total)(sides)
     sides = jax.vmap(Tail.given_total)(sides, short - means[::-1], variance + variances[::-1])
 
@@ -74,6 +74,15 @@ def hidden_tails(
     # Only beside a whole number is there a likely place for values that do not show.
     likely *= (jnp.sum(measured) > 1) | ~counted.is_lone | (counted.usual_step() == 1)
     return Tails(sides, places, parts, likely, heavy)
+
+
+def _lightness(counts: Array, leverages: Array, at_ends: Array) -> Array:
+    """Real columns seldom hide much if they have a low kurtosis, and fade at a low leverage."""
+    kurtosis = jnp.sum(counts) * jnp.sum(counts * leverages * leverages) / (counts @ leverages) ** 2
+    lightness = jnp.square(
+        tuning.LIGHT / (at_ends * jnp.maximum(kurtosis, tuning.LEAST_KURTOSIS) ** 4)
+    )
+    return jnp.minimum(jnp.nan_to_num(lightness), tuning.LIGHTEST)
 
 
 def _in_half_octaves(is_open: Array, growth: Array) -> Array:

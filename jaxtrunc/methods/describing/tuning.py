@@ -13,8 +13,9 @@ OVERHANG = 0.3
 # A tail's first gap is this many steps, and at most this part of the bulk's width [summaries].
 STEPS_IN_STRIDE, LONGEST_STRIDE = 2.5, 0.25
 # Of what locating leaves, a direct sum gets up to this part, and nothing up to this signal, below
-# which the sd and the quantiles would lose more than the mean gains [summaries].
-MOST_FOR_SUMS, SIGNAL_FOR_SUMS = 0.7, 250.0
+# which the sd and the quantiles would lose more than the mean gains. Either part raises the
+# histogram's noise 1.8 times [summaries].
+MOST_FOR_SUMS, SIGNAL_FOR_SUMS = {1: 0.45, 2: 0.7}, 250.0
 # If only means are asked it gets one of these: the first if the histogram would have too little
 # signal to show a tail [summaries].
 FOR_MEANS_ALONE, SIGNAL_FOR_TAILS = (0.95, 0.6), 80.0
@@ -30,6 +31,9 @@ OF_A_HEAVY_TAIL = 0.25
 APART = 4.5, 5.5
 # A count whose place is known, such as the next in a tail, passes this once in 700 times.
 CLEAR = 3.0
+# Faint counts stand together if they pass the first figure by the second in all. Noise does so
+# with a chance under exp(-2 FAINT RUN), once in 700 times.
+FAINT, RUN = 0.75, 4.4
 # The strongest run beside a lone value, where cells are known to be lacking [summaries].
 LACKING = 3.7
 # A count beside a sure one, where a false one does little harm.
@@ -45,9 +49,11 @@ GROUP_SIGMAS = LEAST_TOTAL = 4.0
 LEAST_SEEN = 0.4
 # Within a bin of a hidden tail, the density falls as this power of the distance.
 FALL = 4
-# A column ends lightly as far as a count of one just beyond it holds less than this part of its
-# variance, up to the second figure [summaries].
-HEAVY_END, LIGHTEST = 0.02, 50.0
+# Lightness is one where the leverage at an end, times the kurtosis to the fourth, is the first
+# figure. Intervals of the sd then miss about equally often at each kurtosis [summaries].
+LIGHT, LIGHTEST = 3.0, 1e3
+# A lower kurtosis is what the middle of any column has, so it tells nothing more [summaries].
+LEAST_KURTOSIS = 2.5
 # A tail is marked as one that may go on from this chance.
 MAY_GO_ON = 0.5
 # A column's spread is taken to be at least that of this count one step away.

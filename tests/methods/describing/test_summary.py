@@ -252,3 +252,28 @@ def test_no_second_value_is_invented_beside_a_constant_without_a_status(rng, val
     releases = fit_each(FAMILY, [beside_an_ordinary_one(rng, np.full(N, value))] * 100, delta=0)
     assert np.mean(releases.column_status[:, 1] == jt.ColumnStatus.SOUND) < 0.03
     assert np.mean(releases.params["sd"][:, 1] == 0) > 0.85
+
+
+def test_the_sd_of_a_gaussian_column_has_a_short_interval_that_holds(rng):
+    tables = [rng.normal(50, 10, (N, 2)) for _ in range(30)]
+    releases = fit_each(FAMILY, tables, delta=0)
+    assert np.median(releases.stderr["sd"]) < 0.3
+    assert np.mean(np.abs(releases.params["sd"] - 10) < 1.96 * releases.stderr["sd"]) > 0.87
+
+
+def test_a_long_stretch_of_faint_counts_is_kept(rng):
+    x = np.c_[rng.lognormal(3, 1.5, N), 100 + rng.lognormal(0, 2, N) * (rng.random(N) < 0.4)]
+    releases = fit_each(jt.Summary(quantiles=[0.9]), [x] * 40, epsilon=0.4, delta=0)
+    errors = releases.params["quantiles"] - np.quantile(x, 0.9, axis=0)
+    assert np.all(np.mean(np.abs(errors) < 1.96 * releases.stderr["quantiles"], axis=0) > 0.85)
+
+
+def test_a_column_about_zero_is_found_and_resolved(rng):
+    releases = fit_each(FAMILY, [rng.standard_normal((3000, 3)) for _ in range(100)], delta=0)
+    assert np.mean(releases.column_status == jt.ColumnStatus.SOUND) > 0.96
+    assert not np.any(releases.column_status == jt.ColumnStatus.CONSTANT)
+
+
+def test_a_column_beyond_every_point_is_not_called_constant(rng):
+    x = beside_an_ordinary_one(rng, rng.uniform(0, 3e38, N)).astype(np.float32)
+    assert not np.any(fit_each(FAMILY, [x] * 10, delta=0).column_status == jt.ColumnStatus.CONSTANT)
