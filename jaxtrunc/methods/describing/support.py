@@ -121,10 +121,13 @@ def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Arra
     """The run of other values, which may be anywhere, and for each side what precedes its tail."""
     z, offsets = jnp.where(core, 0, counted.z), counted.grid.offsets()
     run, height = evidence.strongest_run(z, evidence.runs(POINTS, (1, 2, 3, 4, 6)), norm)
-    is_nearer = jnp.abs(offsets) * counted.grid.step < 0.75 * counted.usual_step()
+    distances = jnp.abs(offsets) * counted.grid.step / counted.usual_step()
+    is_nearer = distances < 0.75
     # If the lone value lacks cells, others exist, and a run that could be they needs less height.
     lacking = counted.total - jnp.sum(counted.z, where=core)
     could_be = (lacking > tuning.CLEAR) & (jnp.sum(z, where=run) < 2 * lacking)
+    octaves = jnp.log2(jnp.max(distances, where=run, initial=1))
+    could_be &= height > tuning.LACKING + tuning.SIGMAS_PER_OCTAVE * octaves
     is_sure = height > tuning.APART[1]
     # The place of a binary column's other value is known, so one count there needs less still.
     is_next = ~is_nearer & (shifted(is_nearer, 1) | shifted(is_nearer, -1))
@@ -132,7 +135,7 @@ def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Arra
     run &= jnp.where(
         jnp.any(other),
         is_sure & (z > tuning.BESIDE),
-        is_sure | could_be & (height > tuning.LACKING),
+        is_sure | could_be,
     )
     run |= other
     run = joined(run, z > threshold(tuning.CLEAR, norm))

@@ -34,8 +34,9 @@ CLEAR = 3.0
 # Faint counts stand together if they pass the first figure by the second in all. Noise does so
 # with a chance under exp(-2 FAINT RUN), once in 700 times.
 FAINT, RUN = 0.75, 4.4
-# The strongest run beside a lone value, where cells are known to be lacking [summaries].
-LACKING = 3.7
+# The strongest run beside a lone value, where cells are known to be lacking, and how much more
+# for each octave beyond a binary column's other value, as a false one does more harm [summaries].
+LACKING, SIGMAS_PER_OCTAVE = 3.7, 0.1
 # A count beside a sure one, where a false one does little harm.
 BESIDE = 2.0
 # Counts below that are dropped, if their sum is below this and the others hold this part of the

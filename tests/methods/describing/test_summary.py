@@ -277,3 +277,8 @@ def test_a_column_about_zero_is_found_and_resolved(rng):
 def test_a_column_beyond_every_point_is_not_called_constant(rng):
     x = beside_an_ordinary_one(rng, rng.uniform(0, 3e38, N)).astype(np.float32)
     assert not np.any(fit_each(FAMILY, [x] * 10, delta=0).column_status == jt.ColumnStatus.CONSTANT)
+
+
+def test_a_faint_binary_column_is_given_no_value_far_from_its_own(rng):
+    releases = fit_each(FAMILY, [1.0 * (rng.random((1800, 24)) < 0.04) for _ in range(100)])
+    assert np.all(np.abs(releases.params["mean"]) < 3)
