@@ -126,7 +126,7 @@ def _beside_a_lone_value(counted: Counted, core: Array, norm: int) -> tuple[Arra
     # If the lone value lacks cells, others exist, and a run that could be they needs less height.
     lacking = counted.total - jnp.sum(counted.z, where=core)
     could_be = (lacking > tuning.CLEAR) & (jnp.sum(z, where=run) < 2 * lacking)
-    octaves = jnp.log2(jnp.max(distances, where=run, initial=1))
+    octaves = jnp.abs(jnp.log2(jnp.max(distances, where=run, initial=0)))
     could_be &= height > tuning.LACKING + tuning.SIGMAS_PER_OCTAVE * octaves
     is_sure = height > tuning.APART[1]
     # The place of a binary column's other value is known, so one count there needs less still.

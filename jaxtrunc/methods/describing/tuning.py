@@ -35,7 +35,7 @@ CLEAR = 3.0
 # with a chance under exp(-2 FAINT RUN), once in 700 times.
 FAINT, RUN = 0.75, 4.4
 # The strongest run beside a lone value, where cells are known to be lacking, and how much more
-# for each octave beyond a binary column's other value, as a false one does more harm [summaries].
+# for each octave from a binary column's other value, where real ones are rarer [summaries].
 LACKING, SIGMAS_PER_OCTAVE = 3.7, 0.1
 # A count beside a sure one, where a false one does little harm.
 BESIDE = 2.0
@@ -51,8 +51,8 @@ LEAST_SEEN = 0.4
 # Within a bin of a hidden tail, the density falls as this power of the distance.
 FALL = 4
 # Lightness is one where the leverage at an end, times the kurtosis to the fourth, is the first
-# figure. Intervals of the sd then miss about equally often at each kurtosis [summaries].
-LIGHT, LIGHTEST = 3.0, 1e3
+# figure. With twice that, a thin tail beside a Gaussian bulk escapes the intervals [summaries].
+LIGHT, LIGHTEST = 1.5, 1e3
 # A lower kurtosis is what the middle of any column has, so it tells nothing more [summaries].
 LEAST_KURTOSIS = 2.5
 # A tail is marked as one that may go on from this chance.
