@@ -34,7 +34,7 @@ T = TypeVar("T")
 _AIMED_NOISE, _SHARES = 0.01, (0.02, 0.05)
 # With more counts than this, adding up the chunks takes longer than counting.
 _MANY_COUNTS = 2**13
-# Exact noise takes about a kilobyte for each count that it is drawn for.
+# Exact noise holds many words for each count while it is drawn, so this bounds its memory.
 _MOST_COUNTS = 2**19
 
 
