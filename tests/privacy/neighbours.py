@@ -75,7 +75,7 @@ def columns(groups, opened, rows, whitening, radius):
     def features(cells, of_group):
         return (cells - of_group(center)) * whitening.whitener[0, 0]
 
-    views = [table.averaged(features, jnp.asarray, by_cell) for by_cell in (False, True)]
+    views = [table.averaged(features, lambda means, _: means, by_cell) for by_cell in (False, True)]
     for view in (table, *views):
         _, opened = column_queries.bounded_sum(opened, view, share)
 
