@@ -62,7 +62,7 @@ class Tail(NamedTuple):
 
     def expected(self) -> Array:
         """The mean counts of all but the heaviest tails. They reach farther than `likely`."""
-        return self._band(0, tuning.USUAL_TAILS) @ self._counts() * self.is_open
+        return self._band(0, tuning.HEAVY_TAILS[1]) @ self._counts() * self.is_open
 
     def heavy(self) -> Array:
         """The counts of a tail that about one in thirty passes."""

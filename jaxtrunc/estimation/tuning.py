@@ -77,9 +77,8 @@ RESCALING_FACTORS = 2.0 ** np.sinh(np.linspace(-3.7, 3.7, 41))  # 1e-6 to 1e6, a
 # ADMM gains a digit in about the root of the condition number of steps: three digits at 1e4.
 ADMM_ITERATIONS = 300
 
-# Of a hidden tail. The bands of its posterior that give the likely one and a heavy one, and the end
-# of that which gives its mean [summaries].
-LIKELY_TAILS, HEAVY_TAILS, USUAL_TAILS = (0.3, 0.7), (0.95, 0.985), 0.93
+# Of a hidden tail: the bands of its posterior that give the likely one and a heavy one [summaries].
+LIKELY_TAILS, HEAVY_TAILS = (0.3, 0.7), (0.95, 0.985)
 # Tails up to this quantile give the error by which another measurement is weighed [summaries].
 TYPICAL_TAILS = 0.85
 # The likely one has only the bins that this part of its band reaches [summaries].
