@@ -103,7 +103,7 @@ def suite(name: str) -> tuple[Any, list[np.ndarray], dict[str, Any]]:
 
     def short() -> list[np.ndarray]:
         complete = (x[np.isfinite(x).all(axis=1)][:800] for x in real(draws, 3_000, 4))
-        return [x for x in complete if len(x) == 800 and np.any(np.ptp(x, axis=0) > 0)]
+        return [x for x in complete if len(x) == 800]
 
     def simulated(draw: Callable[[], np.ndarray], count: int = 150) -> list[np.ndarray]:
         return [draw() for _ in range(count)]
@@ -154,6 +154,10 @@ def _moments(release: jt.Release) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     return params["mean"], release.stderr["mean"], params.get("covariance", np.diag(variances))
 
 
+def _varies(x: np.ndarray) -> bool:
+    return bool(np.ma.any(np.ma.ptp(np.ma.masked_invalid(x), axis=0) > 0))
+
+
 def results(name: str) -> np.ndarray:
     """The `_FIGURES` of each fit. Errors are in logarithms, and a refusal has the largest."""
     family, tables, options = suite(name)
@@ -163,7 +167,7 @@ def results(name: str) -> np.ndarray:
         (mean, stderr, covariance), finite = _moments(release), np.isfinite(x)
         x = np.ma.masked_invalid(x if family.is_descriptive else x[finite.all(axis=1)])
         truth, off = np.atleast_2d(np.ma.cov(x.T, bias=True)), np.abs(mean - x.mean(axis=0))
-        sd, varies = np.sqrt(np.diag(truth)), np.ptp(x, axis=0) > 0
+        sd, varies = np.sqrt(np.diag(truth)), np.ma.filled(np.ma.ptp(x, axis=0) > 0, False)
         of_entries = np.sqrt(np.mean(np.square((covariance - truth) / np.outer(sd, sd)), axis=1))
         errors = np.ma.array([off / sd, np.abs(np.sqrt(np.diag(covariance)) / sd - 1), of_entries])
         logs = np.log(np.clip(np.nan_to_num(errors.filled(2), nan=2), 0.003, 2))[:, varies]
@@ -171,7 +175,10 @@ def results(name: str) -> np.ndarray:
         return [*logs.mean(axis=1), not release.ok, np.mean(sigmas > 1.96), np.mean(sigmas > 5)]
 
     with np.errstate(all="ignore"):
-        return np.array([figures(*each) for each in enumerate(tables)], float)
+        found = [figures(seed, x) for seed, x in enumerate(tables) if _varies(x)]
+    if not np.isfinite(found).all():  # It would hide every difference.
+        raise RuntimeError(f"the suite {name} has a figure that is not finite")
+    return np.array(found, float)
 
 
 @contextlib.contextmanager
