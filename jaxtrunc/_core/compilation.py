@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import gc
 import os
 import re
 from collections.abc import Callable, Iterator
@@ -19,7 +20,7 @@ _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_spli
 _OPTIONS["xla_cpu_enable_fast_math"] = False
 _FAST_MATH = re.compile(r"--xla_cpu_enable_fast_math(?!=(false|0)\b)", re.I)
 # Half the time to compile, and three times as long to run.
-_UNOPTIMISED = {"xla_backend_optimization_level": 0, "xla_cpu_parallel_codegen_split_count": 1}
+_UNOPTIMISED = {"xla_backend_optimization_level": 0}
 _is_brief = contextvars.ContextVar("is_brief", default=False)
 
 
@@ -35,6 +36,7 @@ def unoptimised(condition: bool) -> Iterator[None]:
 
 def quick_jit(function: Callable, static_argnums: tuple[int, ...]) -> Callable:
     """As `jax.jit`. Only an outermost call may choose options, so a nested one goes without."""
+    function = _uncollected()(function)
     nested = jax.jit(function, static_argnums=static_argnums)
 
     @functools.cache
@@ -65,6 +67,18 @@ def quick_jit(function: Callable, static_argnums: tuple[int, ...]) -> Callable:
         return nested(*arguments)
 
     return call
+
+
+@contextlib.contextmanager
+def _uncollected() -> Iterator[None]:
+    """Tracing makes a million objects that live on. Collecting would take a fifth of its time."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
 
 
 @functools.cache
