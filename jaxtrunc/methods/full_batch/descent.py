@@ -83,7 +83,7 @@ def descend(
             part,
             position.whitening,
             spread=position.spread,
-            expected_scale=_expected_scale(position),
+            expected_scale=position.scale,
             usable=state.usable,
             last=last,
             least_radii=least_radii,
@@ -114,10 +114,15 @@ def descend(
     values = {1: jnp.zeros(d, rows.dtype), 2: jnp.eye(d, dtype=rows.dtype)}
     located = jnp.where(start.least_scale > 0, start.location.scale / start.whitening.scales(), 1)
     estimates = {k: no_estimate(values[k] * jnp.square(located / start.spread)) for k in orders}
+    scale = jnp.sqrt(jnp.clip(jnp.mean(located**2) / start.spread**2, 0.25, 1))
     first = State(
         account=account,
         position=Position(
-            start.whitening, estimates, start.spread, settled=drowned | config.bounded
+            start.whitening,
+            estimates,
+            start.spread,
+            scale if 2 in orders else jnp.ones_like(scale),
+            settled=drowned | config.bounded,
         ),
         measurement=no_measurement({order: values[order] for order in orders}),
         usable=start.usable,
@@ -130,13 +135,6 @@ def descend(
         first,
         jnp.arange(most_steps) == most_steps - 1,
     )[0]
-
-
-def _expected_scale(position: Position) -> Array:
-    """In units of the spread. It is below one where long columns were given more room."""
-    if 2 not in position.estimates:
-        return jnp.ones_like(position.spread)
-    return jnp.sqrt(jnp.clip(jnp.mean(jnp.diag(position.estimates[2].value)), 0.25, 1))
 
 
 def _radius_of_rare_values(

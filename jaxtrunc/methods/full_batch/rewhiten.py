@@ -18,6 +18,7 @@ class Position(NamedTuple):
     whitening: Whitening
     estimates: dict[int, Estimate]  # By order: 1 is the mean, 2 the covariance.
     spread: Array  # The expected size of a coordinate.
+    scale: Array  # A finer guess, in that unit. It is below one where long columns have more room.
     settled: Array  # Whether another early step would add little.
 
 
@@ -43,9 +44,9 @@ def rewhiten(
         level = measurement.moments[2].scale ** 2
         far = jnp.mean(shift**2) > jnp.maximum(far_shift, 0.3 * measurement.scale**2)
         unchanged = estimates | {2: no_estimate(jnp.eye(shift.size, dtype=shift.dtype))}
-        whitening, estimates, settled = select(
+        whitening, estimates, scale, settled = select(
             far,
-            (whitening, unchanged, jnp.zeros((), bool)),
+            (whitening, unchanged, jnp.ones_like(level), jnp.zeros((), bool)),
             _whiten(whitening, estimates, level, least_scale),
         )
         variance = jnp.ones_like(level)
@@ -53,13 +54,13 @@ def rewhiten(
         # Unless the step was long, the histogram saw the data's own scale, or ran out of bins.
         seen = measurement.scale**2
         variance = jnp.where(jnp.mean(shift**2) > 0.1 * seen, 1, seen)
-        settled = measurement.tails.scale > 0.3
+        scale, settled = jnp.ones_like(seen), measurement.tails.scale > 0.3
 
     offset = jnp.zeros_like(variance)
     if 1 in estimates:
         offset = estimates[1].noise.shape + estimates[1].bias ** 2 / shift.size
         settled &= offset < settled_offset * variance
-    return Position(whitening, estimates, jnp.sqrt(variance + offset), settled)
+    return Position(whitening, estimates, jnp.sqrt(variance + offset), scale, settled)
 
 
 def _whiten(
@@ -75,7 +76,7 @@ def _whiten(
     # Tight weights would shrink a sparse column at every step, until its values were outliers.
     widens: bool = True,
     dominant_noise: float = DOMINANT_NOISE,
-) -> tuple[Whitening, dict[int, Estimate], Array]:
+) -> tuple[Whitening, dict[int, Estimate], Array, Array]:
     assert whitening.whitener is not None
     covariance = estimates[2]
     shortfall = jnp.sqrt(
@@ -87,16 +88,19 @@ def _whiten(
     noise = covariance.noise.noise_norm(2, values.size) / level
     drowned = noise > dominant_noise
     denoised = denoised_eigenvalues(values, noise)
-    values = jnp.where(drowned, denoised, values)
+    # The axes follow the noise, so the variances along them seem more spread than they are.
+    spurious, values = level * (values - denoised), jnp.where(drowned, denoised, values)
     # What the noise hides is not yet taken to be small.
     floor = jnp.maximum(noise / 2, least_eigenvalue)
     variances = level * (jnp.maximum(values, 0) + floor) / (1 + floor)
     turn = axes / jnp.sqrt(variances)
     estimates = estimates | {2: covariance._replace(value=turn.T @ covariance.value @ turn)}
     gain = jnp.mean(1 / variances)
+    mean_square = jnp.mean(jnp.diag(estimates[2].value) - spurious / variances)
     return (
         whitening.stretched(axes, jnp.sqrt(variances)),
         {order: estimate.times(gain ** (order / 2)) for order, estimate in estimates.items()},
+        jnp.sqrt(jnp.clip(mean_square, 0.25, 2)),
         (drowned | (denoised[0] > settled_variances[0]))
         & (values[-1] < settled_variances[1] + drowned * noise),
     )
