@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.privacy.queries.blocks import whiten_blocks
+from jaxtrunc.privacy.queries.blocks import tally, whiten_blocks
 from jaxtrunc.privacy.queries.statistics import NormCounts
 
 
@@ -33,11 +33,21 @@ def test_whitened_moments_leave_out_the_rows_that_are_not_finite(rng, width, kin
     np.testing.assert_allclose(second, y.swapaxes(1, 2) @ y, rtol=1e-4, atol=1e-3)
 
 
-@pytest.mark.parametrize("rows", [15, 20, 64])
-def test_norms_are_counted_as_numpy_counts_them(rng, rows):
-    edges, squared = np.array([0.5, 1, 2, 4]), rng.exponential(4, (1, rows)).astype("f")
+@pytest.mark.parametrize("shape", [(1, 15), (1, 20), (1, 64), (2, 15), (4, 250), (32, 16)])
+def test_norms_are_counted_as_numpy_counts_them(rng, shape):
+    edges, squared = np.array([0.5, 1, 2, 4]), rng.exponential(4, shape).astype("f")
     squared[0, :5] = 0, 1, np.nan, np.inf, np.finfo("f").max
-    parts = rng.integers(5, size=(1, rows)).astype("f") / 4
+    parts = rng.integers(5, size=shape).astype("f") / 4
     bins = np.where(np.isfinite(squared), 1 + np.searchsorted(edges**2, squared), 0)
-    expected = np.bincount(bins[0], parts[0], minlength=6)
+    expected = np.bincount(bins.ravel(), parts.ravel(), minlength=6)
     np.testing.assert_array_equal(jax.jit(NormCounts(edges).of)(squared, parts)[0], expected)
+
+
+def test_a_second_vote_goes_to_the_next_place(rng):
+    places, (own, other) = (
+        rng.integers(7, size=(40, 3), dtype="i"),
+        rng.integers(9, size=(2, 40, 3)),
+    )
+    expected = np.bincount(np.r_[places, places + 1].ravel(), np.r_[own, other].ravel())[:7]
+    counts = jax.jit(lambda: tally(7, lambda: (places, [own.astype("i"), other.astype("i")])))()
+    np.testing.assert_array_equal(counts, expected)

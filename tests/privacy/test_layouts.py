@@ -46,6 +46,17 @@ def test_a_size_class_is_its_own_and_at_most_half_as_long_again():
         )
 
 
+@pytest.mark.parametrize("layers", [1, 3, 5])
+def test_a_subset_has_neighbouring_rows_of_every_run_and_none_twice(rng, layers):
+    runs, length = 8192, 16
+    rows = Rows(jnp.arange(runs * length, dtype="f"))
+    subset = Subset(jnp.asarray(rng.integers(2**32, size=runs, dtype="uint32")), jnp.int32(layers))
+    taken = np.vstack([rows._scattered(subset, jnp.int32(turn))[0] for turn in range(layers)])
+    offsets = (np.asarray(subset.starts)[:, None] % length + np.arange(layers)) % length
+    expected = length * np.arange(runs)[:, None] + offsets
+    np.testing.assert_array_equal(np.sort(taken.ravel()), np.sort(expected.ravel()))
+
+
 def count_present(rows, subset):
     return rows._sum(lambda _, present: [jnp.sum(present, axis=1, dtype="f")], subset)[0].high
 
@@ -55,7 +66,7 @@ def test_a_streams_subset_has_as_many_rows_as_it_says():
     with feeding(lambda _, size: x[:size]) as feed:
         rows = StreamedRows(jnp.asarray(x[:20_000]), feed, len(x))
         subset = rows.resize(rows.draw_subset(None)[0], jnp.inf)
-        assert count_present(rows, subset) == rows.count_in(subset) == 2 * 8192
+        assert count_present(rows, subset) == rows.count_in(subset) == 9 * 2048
 
 
 def test_a_table_of_one_chunk_is_read_where_it_lies():

@@ -25,36 +25,43 @@ class Whitened(NamedTuple):
 
     z: Array  # Of shape (blocks, rows), with an axis of columns added at `axis`.
     squared: Array  # The squared norms, of shape (blocks, rows).
-    axis: int  # 0 or 2.
+    axis: int
 
     def moments(self, scale: Array, usable: Array, order: int) -> Array:
         """For each block, the sum of `y` or `y y^T` over its `usable` rows, with `y = scale z`."""
         scale, usable = (jnp.expand_dims(each, self.axis) for each in (scale, usable))
         y = jnp.where(usable, scale * self.z, 0)
         if order == 1:
-            return jnp.sum(y, axis=1) if self.axis else jnp.sum(y, axis=2).T
+            return (
+                jnp.sum(y, axis=1) if self.axis == 2 else jnp.sum(y, axis=2).swapaxes(self.axis, 1)
+            )
         return _grams(jnp.moveaxis(y, self.axis, 1))
 
 
 def whiten_blocks(whitening: Whitening, blocks: Array) -> Whitened:
     """Whiten an array of shape `(blocks, rows, columns)`, each row by itself."""
-    whitener, width = whitening.whitener, blocks.shape[-1]
-
-    def columns_first(blocks: Array) -> Array:
-        centered = jnp.moveaxis(blocks - whitening.center, 2, 0)
-        if whitener is None:
-            return centered
-        if width <= _TINY:
-            return jnp.asarray(sum(whitener[:, j, None, None] * centered[j] for j in range(width)))
-        return _times(whitener, (blocks - whitening.center).reshape(-1, width)).reshape(
-            centered.shape
-        )
-
+    whitener, (count, _, width) = whitening.whitener, blocks.shape
     if whitener is None and width > _TINY:
-        z, axis = blocks - whitening.center, 2
-    else:  # Were a product computed twice, the norm might not be that of the row that is summed.
-        z, axis = computed_once(columns_first, blocks), 0
-    return Whitened(z, squared_norms(z, axis), axis)
+        z = blocks - whitening.center
+        return Whitened(z, squared_norms(z, 2), 2)
+    # Narrow blocks are kept apart, or the columns of one would evict each other from the cache.
+    axis = int(_TINY < width <= 2 * _NARROW)
+
+    def whiten(blocks: Array) -> Array:
+        centered = blocks - whitening.center
+        columns = jnp.moveaxis(centered, 2, 0)
+        if whitener is None:
+            return columns
+        if width <= _TINY:
+            return jnp.asarray(sum(whitener[:, j, None, None] * columns[j] for j in range(width)))
+        if axis == 0:
+            return _times(whitener, centered.reshape(-1, width)).reshape(columns.shape)
+        each = jnp.broadcast_to(whitener, (count, width, width))
+        return jnp.einsum("kij,krj->kir", each, centered, precision=_EXACT)
+
+    # Were a product computed twice, the norm might not be that of the row that is summed.
+    z = computed_once(whiten, blocks)
+    return Whitened(z, computed_once(lambda z: squared_norms(z, axis), z), axis)
 
 
 def squared_norms(z: Array, axis: int) -> Array:
@@ -64,12 +71,27 @@ def squared_norms(z: Array, axis: int) -> Array:
     return jnp.asarray(sum(column**2 for column in jnp.unstack(z, axis=axis)))
 
 
-def tally(size: int, ballots: Callable[[], tuple[Array, Array]]) -> Array:
-    """The sum of the whole votes in each of `size` places. `ballots` gives places and votes."""
+def tally(size: int, ballots: Callable[[], tuple[Array, list[Array]]]) -> Array:
+    """The sum of the whole votes in each of `size` places.
+
+    `ballots` gives places and a list of their votes: for the place itself, the next, and so on.
+    """
+
+    def laid_out(_: None) -> tuple[Array, Array]:
+        places, votes = ballots()
+        places, *votes = jnp.broadcast_arrays(places, *votes)
+        return places, jnp.stack(votes, axis=-1)
+
     # Apart, since XLA does not vectorise arithmetic that it fuses with a change of shape.
-    places, votes = computed_once(lambda _: jnp.broadcast_arrays(*ballots()), None)
-    at = jnp.zeros(size, jnp.int32).at[places.ravel()]
-    return at.add(votes.ravel(), mode="promise_in_bounds", wrap_negative_indices=False)
+    places, votes = computed_once(laid_out, None)
+    reach = votes.shape[-1]
+    return lax.scatter_add(
+        jnp.zeros(size + reach - 1, jnp.int32),
+        places.reshape(-1, 1),
+        votes.reshape(-1, reach),
+        lax.ScatterDimensionNumbers((1,), (), (0,)),
+        mode="promise_in_bounds",
+    )[:size]
 
 
 def _times(whitener: Array, rows: Array) -> Array:
@@ -78,8 +100,6 @@ def _times(whitener: Array, rows: Array) -> Array:
     def product() -> Array:
         return jnp.einsum("ij,rj->ir", whitener, rows, precision=_EXACT).ravel()
 
-    if len(whitener) <= 2 * _NARROW:
-        return product()
     diagonal = jnp.diag(whitener)
     is_diagonal = jnp.all(whitener == jnp.diag(diagonal))
     return lax.cond(is_diagonal, lambda: (rows * diagonal).T.ravel(), product)

@@ -75,7 +75,8 @@ def cell_counts(
         first = slots * (jnp.arange(d, dtype=jnp.int32) + d * lane)
         vote = _whole_votes(weight) * parts[..., None]
         sums = tally(
-            lanes * d * slots, lambda: (first + jnp.maximum(places, 0), jnp.where(counted, vote, 0))
+            lanes * d * slots,
+            lambda: (first + jnp.maximum(places, 0), [jnp.where(counted, vote, 0)]),
         )
         lost = jnp.where(unusable[..., 0], int(_TO_TOTAL * VOTE) * parts, 0).reshape(lanes, -1)
         total = jnp.sum(lost, axis=1, keepdims=True, dtype=jnp.int32)

@@ -115,16 +115,14 @@ def _count(
         position, codes = computed_once(in_votes, block.reshape(-1, rows.width))
         parts, columns = votes(present).reshape(len(codes), -1)[:, :d], np.arange(d, dtype=np.int32)
 
-        def ballots(moves: bool) -> tuple[Array, Array]:
+        def ballots() -> tuple[Array, list[Array]]:
             cast, within = jnp.where(position >= 0, parts, 0), jnp.maximum(position, 0)
             index = lax.div(within, np.int32(VOTE)) + slots * (d * codes[:, None] + columns)
+            # It is zero in a column's last two slots, so no vote reaches another column.
             upper = lax.div(cast * (within & VOTE - 1) + VOTE // 2, np.int32(VOTE))
-            return index, upper if moves else cast
+            return index, [cast - upper, upper] if ballot.splits else [cast]
 
-        counts = tally(groups * d * slots, lambda: ballots(False))
-        if ballot.splits:
-            moved = tally(groups * d * slots, lambda: ballots(True))
-            counts += jnp.roll(moved, 1) - moved  # Nothing moves from a column's last two slots.
+        counts = tally(groups * d * slots, ballots)
         return [counts.reshape(1, groups, d, slots).astype(block.dtype) / VOTE]
 
     (exact,) = rows._sum_by_cell(block_sums, subset)

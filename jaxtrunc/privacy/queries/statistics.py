@@ -12,7 +12,9 @@ from jaxtrunc.privacy.queries.blocks import Whitened
 from jaxtrunc.privacy.queries.clipping import Truncation, clip_weight
 from jaxtrunc.privacy.rows.base import VOTE, Rows
 
-_LAYERS = 8  # Parts of a chunk that are counted together, so that less is kept in memory.
+# Parts of a chunk that are counted together, so that less is kept in memory. They are neighbours,
+# since parts a whole page apart would evict each other from the cache.
+_LAYERS = 8
 
 
 def votes(part: Array) -> Array:
@@ -36,12 +38,12 @@ class NormCounts:
         """For a chunk whose rows have these `squared` norms."""
         # Counting the rows beyond each edge is vectorised, which scattering them is not.
         limits = np.r_[-1, self.edges**2, jnp.finfo(squared.dtype).max].astype(squared.dtype)
-        layers = math.gcd(squared.size, _LAYERS)
-        both = computed_once(
-            lambda _: [a.reshape(layers, -1) for a in (squared, votes(present))], 0
-        )
-        passed = (jnp.where(s <= limits[:, None], 0, v) for s, v in zip(*both, strict=True))
-        beyond = jnp.sum(jnp.asarray(sum(passed), squared.dtype), axis=1)
+        together = math.gcd(squared.size, _LAYERS)
+        shape = (len(squared) // math.gcd(len(squared), together), together, 1, -1)
+        both = computed_once(lambda _: [a.reshape(shape) for a in (squared, votes(present))], 0)
+        layers = zip(*(jnp.unstack(each, axis=1) for each in both), strict=True)
+        passed = (jnp.where(s <= limits[:, None], 0, v) for s, v in layers)
+        beyond = jnp.sum(jnp.asarray(sum(passed), squared.dtype), axis=(0, 2))
         return jnp.append(beyond[-1], beyond[:-1] - beyond[1:])[None] / VOTE
 
 

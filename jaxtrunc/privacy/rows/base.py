@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core.tracing import computed_once
@@ -15,8 +16,8 @@ from jaxtrunc.privacy.noise.summation import BLOCK_ROWS, Sum
 from jaxtrunc.privacy.rows.size_classes import size_class
 
 # A chunk of blocks is large enough to share among cores and small enough to stay in cache.
-_CHUNK_ENTRIES = 2**19
-_CHUNK_BLOCKS, _LONG_CHUNK_BLOCKS = 32, 256
+_CACHED_ENTRIES, _CHUNK_ENTRIES = 2**17, 2**19  # The second is for very wide rows.
+_FEW_BLOCKS, _CHUNK_BLOCKS, _LONG_CHUNK_BLOCKS = 8, 32, 256
 _VECTOR = 16  # The rows of a block fill whole vectors of this many numbers.
 # A row's or a person's votes. They are whole, so those of a usual chunk add up exactly in float32.
 VOTE = 1024
@@ -42,7 +43,7 @@ class Rows:
 
     are_people = False  # If so, each has several rows, and they share the weight of one.
     most_rows = 1  # Of one person.
-    _most_blocks = _CHUNK_BLOCKS
+    _has_long_chunks = False
     _filled: Array | None = None
     _members: Array | None = None
     _noisy_count: Noisy | None = None
@@ -87,14 +88,16 @@ class Rows:
     def _in_long_chunks(self) -> Self:
         """The same table, for a sum with so many entries that adding up its chunks is slow."""
         view = copy.copy(self)
-        view._most_blocks = _LONG_CHUNK_BLOCKS
+        view._has_long_chunks = True
         return view.showing(self._features)
 
     def _lay_out(self, features: Features) -> None:
         self._features = features
         self.width = self._width_of(self._features)
         in_a_block = BLOCK_ROWS * self.most_rows * self.width
-        most_blocks = min(self._most_blocks, _power_of_two(_CHUNK_ENTRIES, in_a_block))
+        usual = min(max(_power_of_two(_CACHED_ENTRIES, in_a_block), _FEW_BLOCKS), _CHUNK_BLOCKS)
+        most_blocks = _LONG_CHUNK_BLOCKS if self._has_long_chunks else usual
+        most_blocks = min(most_blocks, _power_of_two(_CHUNK_ENTRIES, in_a_block))
         # Chunks follow the size class, so that padding does not change a table's subsets.
         room = size_class(self.length, self.columns)
         self._chunks = _ceil_div(room, most_blocks * BLOCK_ROWS)
@@ -217,9 +220,16 @@ class Rows:
             return present
         return present & jnp.take(self._members, index, mode="clip")
 
-    def _scattered(self, subset: Subset, layer: Array) -> Chunk:
+    def _scattered(self, subset: Subset, turn: Array) -> Chunk:
+        """A chunk of the subset. A run's layers come together, since memory is slow to jump in."""
+        place, layers = (
+            turn * self._chunk_rows + self._slots,
+            jnp.clip(subset.layers, 1, self._chunks),
+        )
+        run = lax.div(place, layers)
         first_offsets = (subset.starts % self._chunks).astype(jnp.int32)
-        return self._take(self._slots * self._chunks + (first_offsets + layer) % self._chunks)
+        offsets = lax.rem(first_offsets[run] + place - run * layers, np.int32(self._chunks))
+        return self._take(run * self._chunks + offsets)
 
     def _in_blocks(self, rows: Array, present: Array) -> Chunk:
         shape = (self._blocks, self._chunk_rows // self._blocks)

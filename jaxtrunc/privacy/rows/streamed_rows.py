@@ -77,5 +77,5 @@ class StreamedRows(Rows):
         rows = feeds.fetch(self._feed, index, (self._chunk_rows, self.columns), self.dtype)
         return rows, index * self._chunk_rows + self._slots < self.count
 
-    def _scattered(self, subset: Subset, layer: Array) -> Chunk:
-        return self._sample._take(layer * self._chunk_rows + self._slots)
+    def _scattered(self, subset: Subset, turn: Array) -> Chunk:
+        return self._sample._take(turn * self._chunk_rows + self._slots)
