@@ -27,7 +27,8 @@ def scores(model: Coefficients, basis: Array, table: Array) -> Array:
 def limited_scores(model: Coefficients, basis: Array, radius: Array, table: Array) -> Array:
     """The scores, each scaled to at most `radius` by `_weights`."""
     columns, found = _describe(model, basis, table)
-    return _weights(model, columns, found, radius)[:, None] * _combined(columns, found.values)
+    weight = _weights(model, columns, found, radius)
+    return _combined(columns, [weight * value for value in found.values])
 
 
 def residuals(model: Coefficients, table: Array) -> Array:
@@ -79,7 +80,10 @@ def _weights(model: Coefficients, columns: list[Array], found: Residuals, radius
     values = found.values
     if model.family.is_classifier:
         values = [jnp.maximum(jnp.abs(values[0]), 1 - jnp.abs(values[0]))]
-    squared = jnp.sum(jnp.square(_combined(columns, values)), axis=1)
+    if len(columns) == 1:  # Its norm then needs no copy of the rows.
+        squared = jnp.square(values[0]) * jnp.sum(jnp.square(columns[0]), axis=1)
+    else:
+        squared = jnp.sum(jnp.square(_combined(columns, values)), axis=1)
     return clip_weight(squared, radius, "tapered") + 0 * squared
 
 
