@@ -4,6 +4,7 @@ The exit status is 1 if a target is missed.
 """
 
 import argparse
+import compileall
 import functools
 import os
 import statistics
@@ -52,6 +53,7 @@ def _printed(code: str, folder: Path = timing.CHECKOUT, **environment: str) -> f
 def first_fit(against: str) -> Iterator[bool]:
     """Of 3,000 x 4, with the import, in turns with that commit's and with one from the cache."""
     with timing.package_at(against) as earlier, tempfile.TemporaryDirectory() as cache:
+        _compile_to_bytecode(earlier)
         cached = functools.partial(_printed, f"jt.use_cache(); {_FIRST_FIT}", XDG_CACHE_HOME=cache)
         cached()
         plain = [functools.partial(_printed, _FIRST_FIT, at) for at in (timing.CHECKOUT, earlier)]
@@ -103,6 +105,11 @@ def the_command(_: str) -> Iterator[bool]:
         yield _report("seconds for the command on a CSV of 1,000,000 x 10", fit(10**6, 10), 10)
 
 
+def _compile_to_bytecode(folder: Path) -> None:
+    """As installing the package does."""
+    compileall.compile_dir(folder / "jaxtrunc", quiet=1)
+
+
 def _report(name: str, value: float, target: float) -> bool:
     print(f"{value:6.2f} {name}; target {target}", "" if value <= target else "MISSED", flush=True)
     return value <= target
@@ -114,6 +121,7 @@ def main() -> int:
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--against", metavar="COMMIT", default="5ec4f8c")
     options = parser.parse_args()
+    _compile_to_bytecode(timing.CHECKOUT)
     return int(not all([met for name in options.only for met in parts[name](options.against)]))
 
 
