@@ -4,7 +4,7 @@ Constants are keyword arguments of the functions that use them. This changes the
 the same tables with the same keys, and prints every figure that moves by over two standard errors:
 errors in percent of themselves, and refusals and misses in percent of the fits. Lower is better.
 
-With no arguments, it switches off each special case in turn, which takes about half an hour.
+With no arguments, it switches off each special case in turn, which takes about 15 minutes.
 """
 
 import argparse
@@ -35,7 +35,7 @@ from jaxtrunc.methods.full_batch import (
     skew,
     start,
 )
-from jaxtrunc.methods.locating import bulk, by_cell, outskirts, search
+from jaxtrunc.methods.locating import bulk, outskirts, search
 
 _FIGURES = ("mean", "sd", "covariance", "refused", "missed", "far off")
 _NEVER = np.inf
@@ -52,19 +52,17 @@ class Case(NamedTuple):
 
 CASES = [
     Case(search.find_columns, "second_looks", False, "rare"),
-    Case(by_cell._search, "more_effort", 1.0, "summary pure"),
-    Case(bulk.absorb, "accounted_for", 0.0, "real summary"),
+    Case(bulk.absorb, "accounted_for", 0.0, "digits"),
     Case(bulk._believed, "most_from", 4.5, "pure"),
     Case(bulk._believed, "smooth_from", _NEVER, "summary"),
     Case(bulk._believed, "free_octaves", 99, "real pure"),
     Case(bulk._runs.__wrapped__, "longest_pair", 0, "pure"),
-    Case(bulk._moments, "outermost_place", 1.0),
-    Case(bulk._zoomed, "narrow_bins", 0.0, "gaussian"),
+    Case(bulk._moments, "outermost_place", 1.0, "digits gaussian"),
+    Case(bulk._zoomed, "narrow_bins", 0.0, "tiny"),
     Case(outskirts.absorb, "fewest_alike", 10**6, "digits"),
-    Case(outskirts.absorb, "shrinkage", 0.0, "gaussian"),
     Case(outskirts.absorb, "firm_from", -_NEVER),
     Case(outskirts.absorb, "skewed_from", _NEVER, "real"),
-    Case(start.locate, "few_long_columns", 10**6, "digits"),
+    Case(start.locate, "few_long_columns", 10**6, "chicago"),
     Case(schedule.is_drowned, "hopeless_noise", _NEVER, "digits"),
     Case(schedule.early_allowance, "far_steps", 1.0, "prior"),
     Case(descent._radius_of_rare_values, "reaches", (0.0, 0.0)),
@@ -72,6 +70,7 @@ CASES = [
     Case(measurement.measure, "own_tails", 1.0, "gamma"),
     Case(rewhiten.rewhiten, "far_shift", _NEVER, "real far"),
     Case(rewhiten._whiten, "widens", False, "real"),
+    Case(rewhiten._whiten, "narrow_among_many", _NEVER, "chicago"),
     Case(rewhiten._whiten, "dominant_noise", _NEVER, "broad"),
     Case(skew.least_radius, "reach", 0.0),
     Case(skew.extra_mse, "bias_at_a_tight_radius", 0.0, "short"),
@@ -128,6 +127,7 @@ def suite(name: str) -> tuple[Any, list[np.ndarray], dict[str, Any]]:
         "short": lambda: (gaussian, short(), {}),
         "tiny": lambda: (gaussian, simulated(lambda: shifted(300, 2), 400), {}),
         "digits": lambda: (gaussian, [survey.wide_table("digits")] * 30, {}),
+        "chicago": lambda: (gaussian, [survey.wide_table("modeldata/Chicago")] * 60, {}),
         "gaussian": lambda: (gaussian, simulated(lambda: _gaussian(rng, 4)), {}),
         "hard": lambda: (gaussian, simulated(lambda: _gaussian(rng, 0)), {"truncation": "hard"}),
         "far": lambda: (gaussian, simulated(lambda: shifted(3_000, 4)), wide_prior),

@@ -73,6 +73,8 @@ def _whiten(
     least_eigenvalue: float = 1e-4,
     # It has settled once its variances are in this range [tuning].
     settled_variances: tuple[float, float] = (0.35, 2.5),
+    # One narrow direction matters less among many: it may be down to this over their number's root.
+    narrow_among_many: float = 1.5,
     # Tight weights would shrink a sparse column at every step, until its values were outliers.
     widens: bool = True,
     dominant_noise: float = DOMINANT_NOISE,
@@ -95,12 +97,13 @@ def _whiten(
     variances = level * (jnp.maximum(values, 0) + floor) / (1 + floor)
     turn = axes / jnp.sqrt(variances)
     estimates = estimates | {2: covariance._replace(value=turn.T @ covariance.value @ turn)}
+    narrowest = jnp.clip(floor, narrow_among_many / values.size**0.5, settled_variances[0])
     gain = jnp.mean(1 / variances)
     mean_square = jnp.mean(jnp.diag(estimates[2].value) - spurious / variances)
     return (
         whitening.stretched(axes, jnp.sqrt(variances)),
         {order: estimate.times(gain ** (order / 2)) for order, estimate in estimates.items()},
         jnp.sqrt(jnp.clip(mean_square, 0.25, 2)),
-        (drowned | (denoised[0] > settled_variances[0]))
+        (drowned | (denoised[0] > narrowest))
         & (values[-1] < settled_variances[1] + drowned * noise),
     )

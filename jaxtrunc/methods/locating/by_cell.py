@@ -20,7 +20,6 @@ class _Search(NamedTuple):
     account: Account
     probe: bulk.Probe
     present: Array  # The part of each column's cells that are numbers.
-    effort: Array  # A multiple of the usual signal, after rounds that showed nothing.
     rounds: Array
 
 
@@ -57,20 +56,16 @@ def _search(
     *,
     # With fewer rows than this for each unit of noise, a round would show nothing.
     least_signal: float = 7.0,
-    # After a round that showed nothing, the next aims this many times as high.
-    more_effort: float = 1.6,
 ) -> tuple[bulk.Probe, Account]:
     rows, norm, sizes = table.rows, account.norm, jnp.maximum(sizes[:, None], 1)
     least, most = tuning.SHARES_BY_CELL[norm]
 
     def planned(search: _Search) -> tuple[Array, Array]:
         """The rows that the next round needs at the whole budget, and the most it may spend."""
-        asked, aim = ~search.probe.done, tuning.SIGNAL_BY_CELL[norm] * search.effort
+        asked, aim = ~search.probe.done, tuning.SIGNAL_BY_CELL[norm]
         k = jnp.sum(jnp.any(asked, axis=0), dtype=rows.dtype)
         noise = search.account.sigma_for((2 * k) ** (1 / norm), 1.0)
-        affordable = jnp.minimum(
-            most * search.effort**norm * k / asked.shape[1], search.account.remaining - reserve
-        )
+        affordable = jnp.minimum(most * k / asked.shape[1], search.account.remaining - reserve)
         needs = noise / (sizes * search.present)
         # One that could not show at any affordable share is not worth the others' budget.
         can_show = asked & (least_signal * needs < affordable ** (1 / norm))
@@ -94,12 +89,11 @@ def _search(
         stuck = ~moved.done & (moved.bins.unit == probe.bins.unit) & (moved.bins.octaves > 0)
         # What all the rows showed is enough for a group that shows nothing by itself.
         moved = moved._replace(done=moved.done | stuck & moved.bulk.found)
-        effort = jnp.where(jnp.any(stuck & ~moved.done), more_effort * search.effort, 1)
         present = jnp.where(asked, present, search.present)
-        return _Search(account, moved, present, effort, search.rounds + 1)
+        return _Search(account, moved, present, search.rounds + 1)
 
     ones = jnp.ones_like(probe.bins.unit)
-    first = _Search(account, probe, ones, ones[0, 0], jnp.zeros((), jnp.int32))
+    first = _Search(account, probe, ones, jnp.zeros((), jnp.int32))
     end = lax.while_loop(goes_on, next_round, first)
     return end.probe, end.account
 

@@ -56,8 +56,6 @@ def absorb(
     fewest_alike: int = 4,
     # A tail starts here, where a Gaussian has one row in a thousand.
     tail_from: float = 3.3,
-    # A count that was chosen for its height is too high by about this over that height.
-    shrinkage: float = 1.0,
     # One false bin would decide a fourth moment, so that takes only firmer ones.
     firm_from: float = _RARE,
     # A column whose two sides differ by this much may have a tail that does not show.
@@ -68,9 +66,7 @@ def absorb(
     z = jnp.where(NUMBERS == 0, 0, z)
     lone = asked & ~spread
     believed = jnp.where(spread[:, None], _in_a_tail(z, bulk_only), _among_rare_values(z))
-    mass = jnp.where(believed, jnp.maximum(z - shrinkage / jnp.maximum(z, 1), 0.5), 0) * (
-        counts.sigma / rows
-    )
+    mass = jnp.where(believed, z, 0) * (counts.sigma / rows)
 
     # In units of the farthest bin, so that no power overflows.
     sizes = jnp.abs(offsets(bins)) * bins.unit[:, None]
