@@ -71,7 +71,7 @@ def quick_jit(function: Callable, static_argnums: tuple[int, ...]) -> Callable:
 
 @contextlib.contextmanager
 def _uncollected() -> Iterator[None]:
-    """Tracing makes a million objects that live on. Collecting would take a fifth of its time."""
+    """Tracing makes many objects that live on. Collecting would take a fifth of its time."""
     was_on = gc.isenabled()
     gc.disable()
     try:

@@ -92,6 +92,11 @@ def _cores() -> int:
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
+def _fits_one_by_one(device: Any) -> bool:
+    """On a CPU a fit then stays in cache, and waits for no slower one's loops."""
+    return bool(device.platform == "cpu")
+
+
 def _factorises_batches(jaxpr: Jaxpr) -> bool:
     """Whether it has one of the `_FACTORISATIONS` of several matrices at once."""
     return any(
@@ -116,8 +121,7 @@ def _chunk(shared: tuple, cells: tuple, static: tuple) -> Release:
         return fit(jax.random.fold_in(of_table, 1 + budget), family, x, **options)
 
     def on_device(shared: tuple, cells: tuple) -> Release:
-        # One by one, a fit stays in cache, and waits for no slower one's loops.
-        if len(cells[0]) == 1 or mesh.devices.flat[0].platform == "cpu":
+        if len(cells[0]) == 1 or _fits_one_by_one(mesh.devices.flat[0]):
             return lax.map(functools.partial(one, shared), cells)
         return jax.vmap(one, (None, 0))(shared, cells)
 

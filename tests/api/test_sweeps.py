@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc.api import checkpoints
+from jaxtrunc.api import checkpoints, sweep_chunks
 
 GRID = {
     "rows": [500, 4_000],
@@ -102,3 +102,12 @@ def test_a_simulator_that_factorises_batches_ends():
         call = jax.random.key(0), jt.GaussianMean(), {"mean": [3.0]}
         batch = pool.submit(jt.sweep, *call, simulate=scattered, **grid).result(timeout=200)
     assert abs(np.mean(batch.params["mean"]) - 3) < 4 * np.mean(batch.stderr["mean"]) / 80**0.5
+
+
+def test_an_accelerators_batches_give_the_fits_of_a_cpu(monkeypatch, fresh_programs):
+    one_by_one, asked = sweep(rows=500), []
+    monkeypatch.setattr(sweep_chunks, "_fits_one_by_one", asked.append)
+    jax.clear_caches()
+    batched = sweep(rows=500)
+    assert asked and batched.ok.all()
+    np.testing.assert_allclose(batched.params["p"], one_by_one.params["p"], atol=1e-4)

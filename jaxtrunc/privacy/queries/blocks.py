@@ -31,11 +31,9 @@ class Whitened(NamedTuple):
         """For each block, the sum of `y` or `y y^T` over its `usable` rows, with `y = scale z`."""
         scale, usable = (jnp.expand_dims(each, self.axis) for each in (scale, usable))
         y = jnp.where(usable, scale * self.z, 0)
-        if order == 1:
-            return (
-                jnp.sum(y, axis=1) if self.axis == 2 else jnp.sum(y, axis=2).swapaxes(self.axis, 1)
-            )
-        return _grams(jnp.moveaxis(y, self.axis, 1))
+        if order == 2:
+            return _grams(jnp.moveaxis(y, self.axis, 1))
+        return jnp.sum(y, axis=1) if self.axis == 2 else jnp.sum(y, axis=2).swapaxes(self.axis, 1)
 
 
 def whiten_blocks(whitening: Whitening, blocks: Array) -> Whitened:

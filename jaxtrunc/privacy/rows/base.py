@@ -222,10 +222,8 @@ class Rows:
 
     def _scattered(self, subset: Subset, turn: Array) -> Chunk:
         """A chunk of the subset. A run's layers come together, since memory is slow to jump in."""
-        place, layers = (
-            turn * self._chunk_rows + self._slots,
-            jnp.clip(subset.layers, 1, self._chunks),
-        )
+        place = turn * self._chunk_rows + self._slots
+        layers = jnp.clip(subset.layers, 1, self._chunks)
         run = lax.div(place, layers)
         first_offsets = (subset.starts % self._chunks).astype(jnp.int32)
         offsets = lax.rem(first_offsets[run] + place - run * layers, np.int32(self._chunks))
