@@ -53,6 +53,7 @@ class Case(NamedTuple):
 CASES = [
     Case(search.find_columns, "second_looks", False, "rare"),
     Case(bulk.absorb, "accounted_for", 0.0, "digits"),
+    Case(bulk.absorb, "fine_bins", 0.0, "standardised"),
     Case(bulk._believed, "most_from", 4.5, "pure"),
     Case(bulk._believed, "smooth_from", _NEVER, "summary"),
     Case(bulk._believed, "free_octaves", 99, "real pure"),
@@ -117,6 +118,9 @@ def suite(name: str) -> tuple[Any, list[np.ndarray], dict[str, Any]]:
     def rare_flag() -> np.ndarray:
         return np.c_[rng.standard_normal(200_000), 40.0 * (rng.random(200_000) < 1e-3)]
 
+    def standardised_dummies() -> np.ndarray:
+        return stats.zscore(rng.random((10_000, 12)) < np.linspace(0.05, 0.3, 12))
+
     def shifted(rows: int, columns: int) -> np.ndarray:
         return rng.standard_normal((rows, columns)) + rng.normal(size=columns) * 1e3 ** rng.random()
 
@@ -132,6 +136,7 @@ def suite(name: str) -> tuple[Any, list[np.ndarray], dict[str, Any]]:
         "hard": lambda: (gaussian, simulated(lambda: _gaussian(rng, 0)), {"truncation": "hard"}),
         "far": lambda: (gaussian, simulated(lambda: shifted(3_000, 4)), wide_prior),
         "sparse": lambda: (gaussian, simulated(spending), {}),
+        "standardised": lambda: (gaussian, simulated(standardised_dummies, 60), {}),
         "rare": lambda: (gaussian, simulated(rare_flag, 40), {}),
         "gamma": lambda: (jt.Gamma(), simulated(lambda: rng.gamma(2.5, 3, (2_000, 1)), 400), {}),
         "prior": lambda: (

@@ -13,7 +13,7 @@ from jaxtrunc.families.base import Family
 from jaxtrunc.methods.full_batch.config import ScanConfig
 from jaxtrunc.methods.locating.bulk import Wanted
 from jaxtrunc.methods.locating.columns import Location
-from jaxtrunc.methods.locating.search import find_columns, rows_to_locate
+from jaxtrunc.methods.locating.search import OUTSKIRT_SHARE, find_columns, rows_to_locate
 from jaxtrunc.privacy.accounting.account import Account
 from jaxtrunc.privacy.rows.base import Rows, Subset
 
@@ -45,6 +45,7 @@ def locate(
     prior: Prior,
     config: ScanConfig,
     flags: Array | None = None,
+    for_tails: float = OUTSKIRT_SHARE,
     *,
     # The squared distance, in scales, that locating leaves between a centre and the mean [tuning].
     offset_left: float = 0.3,
@@ -82,7 +83,9 @@ def locate(
     if fits_covariance and prior.scale_range is not None:
         searched = whitening.stretched(jnp.diag(ones), ones * prior.scale_range[1])
     flags = flags if wanted.scale and prior.center is None else None
-    (location, usable), account = find_columns(account, rows, subset, searched, wanted, flags)
+    (location, usable), account = find_columns(
+        account, rows, subset, searched, wanted, flags, for_tails
+    )
 
     whitening = whitening._replace(center=searched.shifted(location.center).center)
     location = location._replace(center=whitening.center)

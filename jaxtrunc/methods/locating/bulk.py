@@ -84,6 +84,8 @@ def absorb(
     # A histogram stands if it shows the first part of the rows, and shows them all with the second.
     shown: float = 0.4,
     accounted_for: float = 0.75,
+    # Rows that show in a single bin this fine, beside its place, are at one point [tuning].
+    fine_bins: float = 0.01,
 ) -> Probe:
     """Update each column that is not done. Its noise is Laplace if `norm` is 1."""
     bins, is_even = probe.bins, probe.bins.octaves == 0
@@ -113,7 +115,11 @@ def absorb(
         first = jnp.argmax(pairs, axis=-1, keepdims=True) - SIDE
         fullest = (first <= NUMBERS) & (first + 1 >= NUMBERS) & (parts > neighbour)
         is_exact = is_whole & jnp.where(is_even, bins.unit <= 1, high - low <= few_values)
-        zooms = (jnp.max(pairs, axis=-1) > concentrated) & (tied < tuning.MODE) & ~is_exact
+        # A mode that is no round number takes ten more rounds, and noise must not end them.
+        is_fine = is_even & (bins.unit < fine_bins * jnp.abs(bins.center))
+        is_point = is_fine & (jnp.max(masses, axis=-1) > concentrated)
+        zooms = ((jnp.max(pairs, axis=-1) > concentrated) | is_point) & (tied < tuning.MODE)
+        zooms &= ~is_exact
         after = select(zooms, _zoomed(after, ends, fullest, seen.signal, wanted), after)
 
     sizes = parts[..., SIDE + 1 :] + parts[..., SIDE - 1 :: -1]

@@ -10,7 +10,7 @@ from jaxtrunc._core.tracing import run_if, select
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.methods.locating import bulk, outskirts, tuning
 from jaxtrunc.methods.locating.bulk import Wanted
-from jaxtrunc.methods.locating.columns import Location
+from jaxtrunc.methods.locating.columns import NUMBERS, Location
 from jaxtrunc.privacy.accounting.account import Account
 from jaxtrunc.privacy.queries.cell_counts import CellCounts, Voters, cell_counts
 from jaxtrunc.privacy.rows.base import Rows, Subset
@@ -23,7 +23,7 @@ _SIGNAL = 16.0
 # The noise that a look at the outskirts aims for, as a part of the rows, and the most that it
 # spends on that [survey].
 _OUTSKIRT_NOISE = 0.001
-_OUTSKIRT_SHARE = 0.07
+OUTSKIRT_SHARE = 0.07
 
 # The rounds that a column usually takes: by exponent, in even bins, and in finer ones.
 _USUAL_ROUNDS = 3
@@ -52,6 +52,7 @@ def find_columns(
     whitening: Whitening,
     wanted: Wanted,
     flags: Array | None = None,
+    for_tails: float = OUTSKIRT_SHARE,
     *,
     # A round uses a subset only if it then needs no more than this share [speed].
     subset_share: float = 0.01,
@@ -109,7 +110,7 @@ def find_columns(
         share = jnp.maximum((at_whole_budget / slots) ** 2, _LEAST_SHARE)
         share = jnp.maximum(share, jnp.where(search.looks > 0, least_rare_share, 0))
         left = search.account.remaining
-        most = jnp.where(search.looks == 0, _OUTSKIRT_SHARE, rare_share) * left
+        most = jnp.where(search.looks == 0, for_tails, rare_share) * left
         share = jnp.minimum(share, jnp.where(early, left - reserve, most))
         counts, account = cell_counts(search.account, rows, part, whitening, bins, voters, share)
 
@@ -144,7 +145,7 @@ def expected_share(to_locate: Array, rows: Array, wanted: Wanted, mu: Array) -> 
     """About what locating spends on that many `rows`, given the result of `rows_to_locate`."""
     least = _USUAL_ROUNDS * _LEAST_SHARE * (to_locate > 0)
     share = jnp.clip(0.4 * tuning.MOST_SHARE * (to_locate / rows) ** 2, least, tuning.MOST_SHARE)
-    for_tails = jnp.minimum(2 / (_OUTSKIRT_NOISE * mu * rows) ** 2, _OUTSKIRT_SHARE)
+    for_tails = jnp.minimum(2 / (_OUTSKIRT_NOISE * mu * rows) ** 2, OUTSKIRT_SHARE)
     return share + (1 - share) * for_tails * wanted.tails
 
 
@@ -166,6 +167,9 @@ def _from_probe(probe: bulk.Probe, flags: Array, wanted: Wanted, is_empty: Array
     has_mode = (seen.tied > 0.5) | flags
     center = jnp.where(has_mode, probe.bins.center, seen.mean)
     scale = seen.scale if wanted.scale else jnp.ones_like(seen.scale)
+    # A mode that is no round number is met in bins as fine as a float. A false one is no spread.
+    is_rounding = scale < len(NUMBERS) * jnp.finfo(scale.dtype).eps * jnp.abs(center)
+    scale = jnp.where(has_mode & is_rounding & wanted.scale, 0, scale)
     reach = jnp.where(flags, 1, jnp.where(scale > 0, 3**0.5 * scale, outskirts.usual_step(center)))
     found = seen.found if wanted.scale else probe.done
     return Location(center, scale, reach, 0 * scale, 0 * scale, found, has_mode, is_empty)

@@ -111,3 +111,11 @@ def test_a_wide_table_of_sparse_columns():
     assert np.median(errors) < 0.06 * np.sqrt(x.var(axis=0).sum())
     assert np.all(holds(releases, x.mean(axis=0)).mean() > 0.93)
     np.linalg.cholesky(releases.params["covariance"])
+
+
+def test_a_mode_that_is_no_round_number_is_a_mode(rng):
+    for seed in range(12):
+        x = (rng.random((N, 4)) < [0.15, 0.2, 0.22, 0.24]) * 1.0
+        x = pd.DataFrame((x - x.mean(axis=0)) / x.std(axis=0), columns=NAMES)
+        release = fit(jt.Gaussian(), x, seed, epsilon=4)
+        np.testing.assert_allclose(np.diag(release.params["covariance"]), 1, atol=0.25)
