@@ -36,6 +36,12 @@ class Case(NamedTuple):
     moves_group: bool = False  # Whether the row is in the second of two groups in the first table.
 
 
+def _hostile(center: jax.Array, row: jax.Array) -> jax.Array:
+    """Squared error, but a far row has a huge gradient, and a huge curvature of its own sign."""
+    far = jnp.where(jnp.abs(row) > 10, row, 0)
+    return (row - center) ** 2 / 2 + 1e6 * far * (1e-3 * center**2 - center)
+
+
 _NORMAL, _BUDGET = stats.norm(), {"epsilon": 4.0, "delta": 1e-5}
 _HISTOGRAM, _COIN, _PURE = jt.Summary(), stats.bernoulli(0.5), {"epsilon": 2.0, "delta": 0}
 _LARGE_DELTA = {"epsilon": 1.0, "delta": 0.1}  # Here one column gets Gaussian noise.
@@ -47,6 +53,8 @@ CASES = {
     "linear": Case(jt.LinearRegression(), _NORMAL, ([50, -500], [50, 500]), _BUDGET),
     "logistic": Case(jt.LogisticRegression(), stats.bernoulli(0.5), ([3, 0], [3, 1]), _BUDGET),
     "poisson": Case(jt.PoissonRegression(), stats.poisson(9), ([-9, 300], [9, 300]), _BUDGET),
+    "quantile": Case(jt.QuantileRegression(), _NORMAL, ([50, -500], [50, 500]), _BUDGET),
+    "hostile loss": Case(jt.Loss(_hostile, 0.0), _NORMAL, (-50, 50), _BUDGET),
     "SGD": Case(
         jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET | {"method": jt.SGD(steps=12, batch_size=80)}
     ),

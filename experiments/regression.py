@@ -149,7 +149,7 @@ def on_simulations(fits: int, names: list[str], **options: Any) -> Iterator[bool
             "failed {:.1%}, misfit {:.1%}".format(*np.mean(flags, axis=0)),
             flush=True,
         )
-        yield ratio <= 1.5 and 0.93 <= coverage.min() <= coverage.max() <= 0.97
+        yield ratio <= 1.25 and 0.93 <= coverage.min() <= coverage.max() <= 0.97
 
 
 def beside_diffprivlib(fits: int) -> None:

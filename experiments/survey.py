@@ -23,6 +23,7 @@ MOMENT_TARGETS = [(0.03, 0.055, 0.105, 0.05), (0.03, 0.10, 0.25, 0.05), (0.03, 0
 REGRESSION_TARGETS = [(0.05, 0.03, 0.0045), (0.05, 0.03, 0.025), (0.05, 0.03, 0.003)]
 # Where least squares explains nothing, any estimate is a little worse than the exact mean.
 _WORSE = 1.05
+_UNSEEN_ROWS = 10  # No query at epsilon 1 can see so few.
 # The errors of the mean and of the covariance.
 WIDE_TARGETS = {
     "digits": (0.15, 0.8),
@@ -79,28 +80,35 @@ def moments(**choice: Any) -> Iterator[bool]:
 
 
 def regression_errors(draw: Draw, seed: int, **options: Any) -> np.ndarray:
-    """Refused, far off, intervals that miss, R squared lost, and worse than the mean."""
+    """Refused, far off, intervals that miss, R squared lost, and worse than the mean.
+
+    The last is given twice: the second leaves out the rows that are predicted worst.
+    """
     release = fit(jt.LinearRegression(), draw.x, seed, **options)
     x, y = draw.complete[:, :-1], draw.complete[:, -1]
     center, units = x.mean(axis=0), x.std(axis=0)
     best = sm.OLS(y, sm.add_constant((x - center) / units)).fit()
     if not release.ok:
-        return np.array([1, np.nan, np.nan, best.rsquared, np.nan])
+        return np.array([1, np.nan, np.nan, best.rsquared, np.nan, np.nan])
     distances = np.abs(release.params["coef"] - best.params[1:] / units) / release.stderr["coef"]
-    loss = np.mean((y - release.params["intercept"] - x @ release.params["coef"]) ** 2) / y.var()
+    squares = (y - release.params["intercept"] - x @ release.params["coef"]) ** 2 / y.var()
+    loss, bulk = squares.mean(), np.sort(squares)[:-_UNSEEN_ROWS].mean()
     lost = loss - (1 - best.rsquared)
-    return np.array([0, distances.max() > 5, np.mean(distances > 1.96), lost, loss > _WORSE])
+    return np.array(
+        [0, distances.max() > 5, np.mean(distances > 1.96), lost, loss > _WORSE, bulk > _WORSE]
+    )
 
 
 def regressions(**choice: Any) -> Iterator[bool]:
     """`LinearRegression()` of the last column. A refusal counts as predicting the mean."""
     for shape, targets in zip(SHAPES, REGRESSION_TARGETS, strict=True):
         errors = np.array([regression_errors(d, i) for i, d in enumerate(draws(*shape, **choice))])
-        refused, far, missed, _, worse = np.nanmean(errors, axis=0)
+        refused, far, missed, _, worse, in_bulk = np.nanmean(errors, axis=0)
         label = "{:,} x {}, {} draws".format(*shape, len(errors))
         figures = refused, far, np.median(errors[:, 3])
         yield report(label, ("refused", "far off", "lost"), figures, targets)
-        print(f"{'':<28}intervals that miss {missed:.3f}, worse than the mean {worse:.3f}")
+        print(f"{'':<28}intervals that miss {missed:.3f}, worse than the mean {worse:.3f}", end="")
+        print(f", or without {_UNSEEN_ROWS} rows {in_bulk:.3f}")
 
 
 def wide_table(name: str) -> np.ndarray:

@@ -14,8 +14,10 @@ if TYPE_CHECKING:
     from jaxtrunc.families.counts import *
     from jaxtrunc.families.descriptive import *
     from jaxtrunc.families.gaussian import *
+    from jaxtrunc.families.negative_binomial import *
     from jaxtrunc.families.positive import *
     from jaxtrunc.families.proportions import *
+    from jaxtrunc.families.quantile import *
     from jaxtrunc.families.regression import *
 
 __version__ = "0.1.0"
@@ -28,6 +30,7 @@ __all__ = [
     "Family",
     "HalfSpace",
     "Ledger",
+    "Loss",
     "OverBudget",
     "Prior",
     "Published",

@@ -20,6 +20,7 @@ from jaxtrunc.estimation.report import Report
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.custom import Custom
+from jaxtrunc.families.loss import Loss
 from jaxtrunc.methods.paper.published import Published
 from jaxtrunc.methods.sgd.settings import SGD
 from jaxtrunc.privacy.noise.randomness import secret_key

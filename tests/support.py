@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxtrunc as jt
@@ -62,3 +63,10 @@ def example_of(name):
     known |= {"Summary": [True, (0.25, 0.5)], "Categorical": [["é", 7]]}
     family = kind(*known.get(name, []))
     return written_out(family, {k: values[rank] for k, rank in family.ranks.items()})
+
+
+def hostile_loss(params, row):
+    """It is concave in places, and it or its derivatives are huge, infinite or NaN in others."""
+    a, b = params
+    wild = jnp.log(jnp.abs(row[0] * a) + jnp.abs(row[-1])) + jnp.sqrt(jnp.abs(row[-1] - b))
+    return wild + jnp.exp(a * row[0]) * row[-1] - (b * row[0]) ** 2 + 1e9 * a * b * (row[0] > 2)

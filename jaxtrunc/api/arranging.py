@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxtrunc._core import checks
 from jaxtrunc._core.labels import checked_levels
-from jaxtrunc._core.tracing import is_traced
+from jaxtrunc._core.tracing import is_traced, is_transforming
 from jaxtrunc.api.encoding import encoding_for
 from jaxtrunc.estimation import limits
 from jaxtrunc.estimation.problem import Problem, problem_for
@@ -19,6 +19,7 @@ from jaxtrunc.privacy.input.labels import Labels
 from jaxtrunc.privacy.input.people import People, gather_people
 from jaxtrunc.privacy.input.source import Source
 from jaxtrunc.privacy.input.table import Role, Table
+from jaxtrunc.privacy.input.two_words import RESPONSE
 from jaxtrunc.privacy.queries.discovery import common_labels, hiding
 
 # The most that finding labels spends: for a fit of numbers, and for one of the labels themselves.
@@ -36,6 +37,7 @@ class Structure(NamedTuple):
     person: Any
     max_rows: int
     formula: str | None
+    method: Any
 
 
 class Arranged(NamedTuple):
@@ -79,8 +81,12 @@ class Found(NamedTuple):
 def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace: bool) -> Arranged:
     """Every argument is checked before any label is looked for, so no error follows an answer."""
     is_streamed = isinstance(x, Source)
-    x = x.first if is_streamed else x
-    encoding = encoding_for(family, x, given.formula, given.offset, of_people=given.person is None)
+    if is_streamed:
+        x = x.first_parts if family.is_loss else x.first
+    keys = [getattr(each, "name", None) for each in (given.by, given.person, given.offset)]
+    encoding = encoding_for(family, x, given.formula, given.offset, given.person is None, keys)
+    if given.method is not None or is_transforming():
+        encoding.unlisted.pop(RESPONSE, None)  # It is then read as numbers.
     table = encoding.table.having(Role.GROUP, given.by).having(Role.PERSON, given.person)
     units, has_offset = (
         checked_units(table, grant, given.groups, given.max_rows),
@@ -104,7 +110,7 @@ def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace
         dict(zip(encoding.unlisted, found.shown, strict=True))
     )
     x = found.arranged(x, by_cell=family.is_descriptive)
-    problem = problem_for(family, binary, given.survival, has_offset)
+    problem = problem_for(family, binary, given.survival, has_offset, made)
     return Arranged(grant, x, problem, norm, found.codes, found.groups, names, made)
 
 

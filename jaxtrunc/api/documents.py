@@ -10,6 +10,7 @@ import jax
 import numpy as np
 
 from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.api.pytree_documents import filled, outline
 from jaxtrunc.estimation.estimates import column_statuses
 from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.release import Release
@@ -17,6 +18,7 @@ from jaxtrunc.estimation.report import Report
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.catalogue import BUILT_IN, family_class
 from jaxtrunc.families.custom import Custom
+from jaxtrunc.families.loss import Loss
 from jaxtrunc.privacy.accounting.cost import Budget
 from jaxtrunc.privacy.input.design import Design
 from jaxtrunc.privacy.queries.grid import POINTS
@@ -42,7 +44,7 @@ def written(release: Any) -> Document:
     return _one_written(release)
 
 
-def read(document: Document, custom: Custom | None) -> Any:
+def read(document: Document, custom: Any) -> Any:
     """The inverse of `written`. Raises one of several kinds of error if it is damaged."""
     if "releases" in document:
         if not document["releases"] or any("releases" in each for each in document["releases"]):
@@ -72,25 +74,25 @@ def _one_written(release: Release) -> Document:
     family, budget = release.family, release.budget
     name = type(family).__name__ if family.has_closed_form else "Custom"
     if name not in (*BUILT_IN, "Custom"):
-        raise TypeError(f"release must be of a built-in family or Custom, not {name}")
-    known = {k: v for k, v in family.arguments().items() if v is not None}
+        raise TypeError(f"release must be of a built-in family, Custom or Loss, not {name}")
+    params = family.named(release.params)
     document = {
-        "family": name,
-        "family_arguments": known if family.is_descriptive else _plain(known),
+        "family": "Loss" if family.is_loss else name,
+        "family_arguments": _arguments_written(family),
         "columns": release.columns,
         "ok": bool(release.ok),
         "status": Status(int(release.status)).name,
         "message": release.message,
         "misfit": bool(release.misfit),
         "column_status": [status.name for status in column_statuses(release)] or None,
-        "params": _plain(release.params),
-        "stderr": _plain(release.stderr),
+        "params": _plain(params),
+        "stderr": _plain(family.named(release.stderr)),
         "rows_needed": _plain(release.rows_needed),
         "usable": _plain(release.usable),
         "budget": _plain({k: getattr(budget, k) for k in (*_COSTS, "shares")}),
         "noise": release.noise,
         "unit": release.unit,
-        "dtype": np.result_type(*release.params.values()).name,
+        "dtype": np.result_type(*params.values()).name,
     }
     optional = {
         "groups": release.groups,
@@ -99,9 +101,18 @@ def _one_written(release: Release) -> Document:
         "fit_id": budget.fit_id is not None
         and f"{int(budget.fit_id):0{2 * budget.fit_id.itemsize}x}",
         "dates": release.dates,
+        "covariance": release.covariance is not None and _plain(release.covariance),
         "histogram": release.histogram and _histogram_written(release.histogram),
     }
     return document | {name: value for name, value in optional.items() if value}
+
+
+def _arguments_written(family: Any) -> Document:
+    if family.is_loss:
+        initial = family.named(family.initial)
+        return {"initial": _plain(initial), "layout": outline(family.initial, iter(initial))}
+    known = {k: v for k, v in family.arguments().items() if v is not None}
+    return known if family.is_descriptive else _plain(known)
 
 
 def _histogram_written(histogram: Histogram) -> list[Document]:
@@ -135,7 +146,7 @@ def _plain(value: Any) -> Any:
     return np.where(np.isfinite(array), array.astype(object), np.array(None)).tolist()
 
 
-def _one_read(document: Document, custom: Custom | None) -> Release:
+def _one_read(document: Document, custom: Any) -> Release:
     dtype = {"float32": np.float32, "float64": np.float64}[document["dtype"]]
 
     def numbers(value: Any, rank: int = 0) -> np.ndarray:
@@ -145,12 +156,15 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
         return np.asarray(value, dtype)
 
     family = _family(document["family"], document["family_arguments"], custom)
+    ranks = dict(sorted(family.ranks.items()))
+    if family.is_loss:
+        ranks = {name: value.ndim for name, value in family.named(family.initial).items()}
     params, stderr = (
-        {name: numbers(document[part][name], rank) for name, rank in sorted(family.ranks.items())}
+        {name: numbers(document[part][name], rank) for name, rank in ranks.items()}
         for part in ("params", "stderr")
     )
     status, columns = Status[document["status"]], document["columns"]
-    count = _column_count(family, params, stderr, columns)
+    count = (_entry_count if family.is_loss else _column_count)(family, params, stderr, columns)
     finite = all(np.all(np.isfinite(array)) for array in (*params.values(), *stderr.values()))
     if status == Status.OK and not finite and not family.is_descriptive:
         raise ValueError("a fit that succeeded lacks a number")
@@ -173,8 +187,15 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
         levels = tuple((str(text), _labels(each) or ()) for text, each in design["levels"])
         design = Design(str(design["formula"]), levels)
     if truth is not None:
-        true = {name: numbers(value, family.ranks[name]) for name, value in truth["params"].items()}
+        true = {name: numbers(value, ranks[name]) for name, value in truth["params"].items()}
         truth = {"params": true, "rows": np.asarray(truth["rows"], int)}
+    if (covariance := document.get("covariance")) is not None:
+        covariance = numbers(covariance, 2)
+        if covariance.shape != (sum(each.size for each in params.values()),) * 2:
+            raise ValueError("expected a covariance of all the parameters")
+    if family.is_loss:
+        structure = jax.tree.structure(family.initial)
+        params, stderr = (jax.tree.unflatten(structure, d.values()) for d in (params, stderr))
     return Release(
         family=family,
         params=params,
@@ -192,10 +213,15 @@ def _one_read(document: Document, custom: Custom | None) -> Release:
         truth=truth,
         histogram=histogram,
         dates=dates,
+        covariance=covariance,
     )
 
 
-def _family(name: str, known: Document, custom: Custom | None) -> Any:
+def _family(name: str, known: Document, custom: Any) -> Any:
+    if name == "Loss":
+        arrays = {each: np.asarray(value, float) for each, value in known["initial"].items()}
+        saved = Loss(_not_saved, filled(known["layout"], arrays))
+        return saved if custom is None else custom.starting_as(saved)
     if name == "Custom":
         custom = custom or Custom(_not_saved, initial_theta=known["initial_theta"])
         return custom.for_columns(int(known["columns"]))
@@ -226,5 +252,13 @@ def _column_count(family: Any, params: Document, stderr: Document, columns: Any)
     return count
 
 
-def _not_saved(row: Any) -> NoReturn:
-    raise TypeError("a Custom family's functions are not saved: pass it to load as family=")
+def _entry_count(family: Any, params: Document, stderr: Document, columns: Any) -> int:
+    """Of a loss's parameters. Raises unless they have the shapes of its `initial`."""
+    shapes = [np.shape(leaf) for leaf in jax.tree.leaves(family.initial)]
+    if columns or any([*map(np.shape, each.values())] != shapes for each in (params, stderr)):
+        raise ValueError("the parameters differ in shape")
+    return sum(map(math.prod, shapes))
+
+
+def _not_saved(*_: Any) -> NoReturn:
+    raise TypeError("a family's functions are not saved: pass it to load as family=")

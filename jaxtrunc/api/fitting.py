@@ -3,6 +3,7 @@
 import dataclasses
 import inspect
 import warnings
+from collections.abc import Mapping
 from typing import Any
 
 from jax import Array
@@ -17,8 +18,8 @@ from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival
 from jaxtrunc.methods.default import fit_by_default, is_closed_form
 from jaxtrunc.methods.describing import entry as describing
-from jaxtrunc.methods.glm.regress import require_regression
 from jaxtrunc.methods.paper.published import Published, fit_as_published
+from jaxtrunc.methods.regression.regress import require_regression
 from jaxtrunc.methods.sgd.loop import fit_by_sgd
 from jaxtrunc.methods.sgd.settings import SGD
 from jaxtrunc.privacy.accounting.grant import checked_grant
@@ -64,8 +65,9 @@ def fit(
             nor do those outside the family's support or the survival set. An array whose rows are
             sharded over a mesh stays where it is. A memory-mapped array, or a function that
             returns an iterable of chunks, is read in at most three passes, in an eager call. A
-            regression takes `(features, response)`, or one table that ends with the response. An
-            array of shape `(people, rows, d)`, padded with NaN, is as if `person` were given.
+            regression takes `(features, response)`, or one table that ends with the response, and
+            a `Loss` any tuple or dict of arrays. An array of shape `(people, rows, d)`, padded with
+            NaN, is as if `person` were given.
         epsilon: The privacy budget.
         delta: Its additive slack. Choose it well below `1 / n`. It may be zero for `Summary`, and
             for `Categorical` with its levels listed.
@@ -77,7 +79,7 @@ def fit(
             bias is corrected.
         method: `Published(...)` for the algorithms of the paper, or `SGD(...)` for minibatches and
             an optax optimizer. The default, a few steps on the whole table, beats both.
-        offset: For a `PoissonRegression`, each row's known part of the predictor: the log of its
+        offset: For a regression of counts, each row's known part of the predictor: the log of its
             exposure. It is as private as the row.
         noise: `"exact"` adds it in integers, and is the default for a key from `secret_key`.
             `"fast"` is for simulations, and is the default for any other key.
@@ -121,7 +123,7 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
     if family.is_descriptive and truncation != "tapered":
         ignored = f"truncation is ignored: {type(family).__name__} never drops a far row"
         warnings.warn(ignored, stacklevel=3)
-    source = Source(x, pairs=family.has_response) if is_source(x) else None
+    source = Source(x, family.has_response, family.is_loss) if is_source(x) else None
     if family.has_response:
         require_regression(Problem(family, structure.survival), truncation)
     grant, rows, problem, norm, codes, groups, names, design = arrange(
@@ -154,7 +156,7 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
             release = fit_as_published(grant, rows, problem, prior, method)
     return dataclasses.replace(
         release,
-        columns=source.column_names if source else names,
+        columns=source.column_names if source and not family.is_loss else names,
         groups=groups,
         unit="person" if of_people else "row",
         design=design,
@@ -170,7 +172,8 @@ def bound(key: Any, family: Any, x: Any, options: dict[str, Any]) -> dict[str, A
 
 def has_three_axes(x: Any) -> bool:
     """Whether the argument `x` is of people."""
-    return getattr(x[0] if isinstance(x, tuple) and x else x, "ndim", 0) == 3
+    parts = x.values() if isinstance(x, Mapping) else x if isinstance(x, tuple) else [x]
+    return any(getattr(part, "ndim", 0) == 3 for part in parts)
 
 
 def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
@@ -180,6 +183,7 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
     of_people = has_three_axes(x)
     for applies, names, case in [
         (family.is_descriptive, ["survival", "prior", "method"], f"for {type(family).__name__}"),
+        (family.is_loss, ["survival", "prior", "method"], "for a Loss"),
         (is_source(x), ["offset", "by", "person", "formula"], "for rows that are streamed"),
         (is_source(x) or row_sharding(x), ["method"], "for rows that are streamed or sharded"),
         (row_sharding(x), ["by", "person"], "for rows that are sharded"),
@@ -189,6 +193,8 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
     ]:
         if applies and (wrong := [name for name in names if given[name] is not None]):
             raise ValueError(f"{wrong[0]} must be None {case}")
+    if family.is_loss and given["truncation"] != "tapered":
+        raise ValueError("truncation must be 'tapered' for a Loss")
     if family.has_levels and is_source(x):
         raise TypeError("x must be in memory for Categorical")
     if of_people and row_sharding(x):

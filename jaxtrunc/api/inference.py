@@ -11,20 +11,20 @@ from jax import Array
 from jaxtrunc._core import checks
 from jaxtrunc._core.precision import floats_as, in_precision, needs_double, with_precision
 from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.api.predicting import predicted
 from jaxtrunc.estimation.intervals import intervals
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family, Params
-from jaxtrunc.families.regression import Regression
-from jaxtrunc.privacy.input.design import columns_for
-from jaxtrunc.privacy.input.formula import parse
-from jaxtrunc.privacy.input.table import Role, Table, as_table, read_table
+from jaxtrunc.privacy.input.table import as_table
 
 # Folded into a sampling key, so that rows say nothing of a fit that was given the same key.
 _SAMPLING_STREAM = 0x73616D70
 
 
-def confidence_interval(release: Release, level: float = 0.95) -> tuple[Params, Params]:
-    """The lower and upper ends of an interval for each parameter, as two dicts like `params`.
+def confidence_interval(
+    release: Release, level: float = 0.95, *, at: Any = None, offset: Any = None
+) -> tuple[Any, Any]:
+    """The lower and upper ends of an interval for each parameter, each laid out as `params`.
 
     An interval covers sampling error and privacy noise together. `release.misfit` and
     `release.column_status` say when it may not. It stays within the values that the parameter can
@@ -33,6 +33,9 @@ def confidence_interval(release: Release, level: float = 0.95) -> tuple[Params, 
     Args:
         release: The result of a fit, or a batch of them.
         level: The probability that an interval holds the truth.
+        at: For one release of a regression, rows of features as for `predict`. The intervals are
+            then of their predictions, and not of a new response, which varies more.
+        offset: With `at`, as for `predict`.
 
     Returns:
         The pair `(low, high)`.
@@ -44,7 +47,14 @@ def confidence_interval(release: Release, level: float = 0.95) -> tuple[Params, 
     """
     _require_release(release)
     level = checks.fraction("level", level)
-    return intervals(release, level)
+    if at is None and offset is not None:
+        raise ValueError("offset must be None unless at is given")
+    if at is None:
+        return intervals(release, level)
+    _require_estimate(release, regression=True)
+    if release.covariance is None:
+        raise ValueError("release must have a covariance, and this one was saved without it")
+    return predicted(release, at, offset, level)
 
 
 def sample(key: Array, release: Release, n: int) -> Array:
@@ -115,8 +125,9 @@ def log_prob(release: Release, x: Any) -> Array:
 def predict(release: Release, x: Any, *, offset: Any = None) -> Array:
     """A regression's expected response for each row of the features `x`, before any truncation.
 
-    For `LogisticRegression` that is the probability of a one. This reads `x` without noise, so its
-    result is no more private than `x` is.
+    For `LogisticRegression` that is the probability of a one, and `QuantileRegression` gives its
+    quantile. `confidence_interval(release, at=x)` gives their intervals. This reads `x` without
+    noise, so its result is no more private than `x` is.
 
     Args:
         release: One release of a regression.
@@ -137,34 +148,7 @@ def predict(release: Release, x: Any, *, offset: Any = None) -> Array:
         [380.0]
     """
     _require_estimate(release, regression=True)
-    if offset is not None and not release.family.takes_offset:
-        raise ValueError("offset must be None, except for a PoissonRegression")
-    count, made = release.params["coef"].size, release.design
-    if made is None:
-        given = read_table(x)
-        if given.names() and release.columns and given.names() != release.columns[:-1]:
-            raise ValueError(f"x must have the columns {release.columns[:-1]}, in that order")
-        width = given.binary().size
-    else:
-        columns = columns_for(parse(made.formula).factors, x)
-        given, width = Table({Role.FEATURE: [*columns.values()]}), made.width()
-    if width != count:
-        raise ValueError(f"x must have {count} column(s), like the fitted rows, not {width}")
-    x = (given.numbers() if made is None else made.features(columns)).reshape(-1, count)
-    if offset is not None and np.size(offset) == 1:
-        offset = as_table(offset if np.ndim(offset) else [offset])
-    elif offset is not None:
-        offset = as_table(given.having(Role.OFFSET, offset).get(Role.OFFSET))
-    offset = np.zeros(1) if offset is None else offset
-    return with_precision(
-        lambda dtype, release, *rows: _predict(
-            release.family,
-            floats_as(release.params, dtype),
-            *(in_precision(part, dtype) for part in rows),
-        ),
-        wants_double=any(needs_double(value) for value in (x, *release.params.values())),
-        inputs=(release, x, offset.reshape(-1)),
-    )
+    return predicted(release, x, offset)
 
 
 @functools.partial(jax.jit, static_argnames="n")
@@ -187,13 +171,6 @@ def _log_prob(family: Family, params: Params, x: Array) -> Array:
     return jax.vmap(of_row)(x)
 
 
-@jax.jit
-def _predict(family: Regression, params: Params, x: Array, offset: Array) -> Array:
-    return family.mean(
-        params["intercept"] + offset + jnp.matmul(x, params["coef"], precision="highest")
-    )
-
-
 def _require_release(release: Any) -> None:
     if not isinstance(release, Release):
         raise TypeError(f"release must be the result of a fit, not {type(release).__name__}")
@@ -201,6 +178,8 @@ def _require_release(release: Any) -> None:
 
 def _require_estimate(release: Any, regression: bool = False) -> None:
     _require_release(release)
+    if release.family.is_loss:
+        raise TypeError("release must not be of a Loss here: apply your own model to its params")
     if release.family.has_response != regression:
         kind = "a regression" if regression else "a distribution of rows, not of a regression"
         raise TypeError(f"release must be of {kind}")

@@ -21,6 +21,7 @@ from jaxtrunc.privacy.accounting.calibration import EPSILON_RANGE
 from jaxtrunc.privacy.accounting.cost import bisect
 from jaxtrunc.privacy.accounting.filter import MOST_FITS, Balance, Charge, balance_of, charge_for
 from jaxtrunc.privacy.accounting.grant import checked_budget
+from jaxtrunc.privacy.input.two_words import has_words
 from jaxtrunc.privacy.noise.randomness import gives_exact_noise, signature
 
 
@@ -163,6 +164,7 @@ def planned_entry(arguments: dict[str, Any]) -> Entry:
         (arguments["by"] is not None and arguments["groups"] is None)
         or arguments["formula"] is not None
         or (family.has_levels and family.arguments()["levels"] is None)
+        or (arguments["method"] is None and has_words(family, arguments["x"]))
     )
     x = arguments["x"]
     unit = "person" if arguments["person"] is not None or fitting.has_three_axes(x) else "row"

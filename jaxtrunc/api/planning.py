@@ -19,7 +19,7 @@ from jaxtrunc.methods.describing import forecast as describing_forecast
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.methods.full_batch import forecast
 from jaxtrunc.methods.full_batch.config import config_for
-from jaxtrunc.methods.glm import forecast as glm_forecast
+from jaxtrunc.methods.regression import forecast as regression_forecast
 from jaxtrunc.privacy.accounting.grant import Grant
 
 _DRAWS = 2**14
@@ -79,7 +79,7 @@ def plan(
     if (rows is None) == (accuracy is None):
         raise ValueError("rows or accuracy must be given, and not both")
     if not checked_family(family).has_closed_form:
-        raise TypeError("family must be a built-in one: for a Custom family, use sweep")
+        raise TypeError("family must be a built-in one: for a Custom family or a Loss, use sweep")
     empty = np.empty((0, checks.whole_number("columns", columns) + family.has_response))
     grant, _, problem = checked_problem(jax.random.key(0), family, empty, epsilon, delta, None)
     require_within_limits(empty, problem, integrates=False)
@@ -163,5 +163,7 @@ def _forecast(
 def _regression_forecast(
     grant: Grant, family: Family, intercept: Array, features: int
 ) -> tuple[Array, Array, Array]:
-    fewest, variances = glm_forecast.variances(family, features, intercept, grant.open().mu, _SIZES)
+    fewest, variances = regression_forecast.variances(
+        family, features, intercept, grant.open().mu, _SIZES
+    )
     return fewest, variances[:, None], jnp.full(1, features + 1)

@@ -10,6 +10,7 @@ from jaxtrunc._core.files import replacing
 from jaxtrunc.api import documents
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.custom import Custom
+from jaxtrunc.families.loss import Loss
 
 FORMAT, VERSION = "jaxtrunc release", 2
 
@@ -17,7 +18,7 @@ FORMAT, VERSION = "jaxtrunc release", 2
 def save(release: Release | Sequence[Release], path: str | os.PathLike) -> None:
     """Write a release to `path`, replacing any file there at a stroke. All of it is public.
 
-    The functions of a `Custom` family are not saved: see `load`.
+    The functions of a `Custom` family or a `Loss` are not saved: see `load`.
 
     Args:
         release: A finished release, a batch, a list of them, or a report.
@@ -33,12 +34,13 @@ def save(release: Release | Sequence[Release], path: str | os.PathLike) -> None:
         stream.write(text.encode() + b"\n")
 
 
-def load(path: str | os.PathLike, *, family: Custom | None = None) -> Release | Any:
+def load(path: str | os.PathLike, *, family: Custom | Loss | None = None) -> Release | Any:
     """Read a release that `save` or the command wrote, in this version or an earlier one.
 
     Args:
         path: The JSON file.
-        family: To sample from the release of a `Custom` family, that family again.
+        family: To sample from the release of a `Custom` family, that family again. A `Loss` is
+            needed only to get back parameters of your own class, and not a dict of its fields.
 
     Returns:
         The release, in NumPy arrays. A list of them is a list again, and a report a `Report`.
@@ -60,9 +62,11 @@ def load(path: str | os.PathLike, *, family: Custom | None = None) -> Release | 
         raise ValueError(f"{name!r} is not a saved release")
     if document.get("version") not in range(1, VERSION + 1):
         raise ValueError(f"{name!r} has a newer format than {VERSION}: upgrade jaxtrunc")
-    named = document.get("family", "Custom")
-    if family is not None and not (isinstance(family, Custom) and named == "Custom"):
-        raise TypeError("family must be a Custom family, and is only for the release of one")
+    kind = "Custom" if isinstance(family, Custom) else getattr(family, "is_loss", 0) and "Loss"
+    if family is not None and not (kind and document.get("family", kind) == kind):
+        raise TypeError(
+            "family must be a Custom family or a Loss, and is only for the release of one"
+        )
     try:
         return documents.read(document, family)
     except (

@@ -113,7 +113,7 @@ def _chunk(shared: tuple, cells: tuple, static: tuple) -> Release:
         key, family, simulate, truths, varying = shared
         truth, budget, repetition, epsilon, delta = cell
         of_table = jax.random.fold_in(jax.random.fold_in(key, truth), repetition)
-        params = {name: values[truth] for name, values in truths.items()}
+        params = jax.tree.map(lambda values: values[truth], truths)
         x = simulated(family, simulate, jax.random.fold_in(of_table, 0), params, rows)
         if family.has_levels and simulate is None:
             x = as_traced_labels(x, family.levels)

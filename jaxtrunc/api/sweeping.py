@@ -62,7 +62,8 @@ def sweep(
             By default, what keeps its memory small.
         progress: Whether to show a progress bar. By default, on a terminal or in a notebook.
         simulate: `simulate(key, params, rows)`, a jittable function that draws a table in place of
-            the family. Entries of `params` that are not estimated are for it alone.
+            the family. Entries of `params` that are not estimated are for it alone. A `Loss` needs
+            one, which returns any `x` that it takes.
         checkpoint: A file that keeps what is finished. The same call goes on from there, and gives
             the same results.
         **options: `prior`, `truncation`, `method` and `noise`, as for `fit`.
@@ -97,7 +98,7 @@ def sweep(
     if is_pure and np.any(delta > 0):
         raise ValueError("delta must be zero for every epsilon, or for none")
 
-    grid = (len(next(iter(truths.values()))), len(epsilon), repetitions)
+    grid = (len(jax.tree.leaves(truths)[0]), len(epsilon), repetitions)
     count, devices = checks.whole_number("the number of fits", math.prod(grid)), jax.local_devices()
     fixed = {k: v for k, v in options.items() if isinstance(v, str | SGD)}
     varying = {k: v for k, v in options.items() if k not in fixed} | {"survival": problem.survival}

@@ -154,7 +154,8 @@ def demo(**options: Any) -> None:
 @click.option("--columns", help="Names or numbers, with commas. By default, all that hold numbers.")
 @click.option("--response", help="The column that a regression predicts.")
 @click.option("--formula", help="A regression, such as 'log(wage) ~ education + region'.")
-@click.option("--offset", help="For a Poisson formula, the log of the exposure: 'log(years)'.")
+@click.option("--offset", help="For a formula of counts, the log of the exposure: 'log(years)'.")
+@click.option("--quantile", type=_FRACTION, help="Of --family quantile. By default, the median.")
 @click.option("--levels", help="The labels of --family categorical, if they are public.")
 @_shape
 @click.option("--low", help="The data was cut below this: one number, or one for each column.")

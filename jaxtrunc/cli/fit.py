@@ -14,7 +14,10 @@ from jaxtrunc.cli.requirements import usage_errors
 from jaxtrunc.privacy.accounting.grant import checked_budget
 from jaxtrunc.privacy.input import expressions
 from jaxtrunc.privacy.input.column import Column, Kind
-from jaxtrunc.privacy.input.formula import parse
+from jaxtrunc.privacy.input.formula import has_dot, parse, with_columns
+
+# For a formula's dot, until the file has named its columns.
+_STAND_IN = "all_the_other_columns"
 
 
 def fit(
@@ -25,6 +28,7 @@ def fit(
     offset: str | None,
     levels: str | None,
     shape: float | None,
+    quantile: float | None,
     low: str | None,
     high: str | None,
     save_key: Path | None,
@@ -37,7 +41,10 @@ def fit(
     keyring, regresses = keys.Keyring(save_key, key_file), (response or formula) is not None
     with usage_errors():
         name, model = naming.named_family(
-            family or ("linear" if formula else "gaussian"), shape, regresses
+            family or ("quantile" if quantile else "linear" if formula else "gaussian"),
+            shape,
+            regresses,
+            quantile,
         )
         if model.has_response != regresses:
             kinds = ", ".join(naming.regressions())
@@ -55,7 +62,8 @@ def fit(
         purse.require(model, budget | common.structure(dict.fromkeys(common.label_columns(), ())))
 
         reader = spending.opened(common, layout, wanted)
-        width = len(reader.names) or 1
+        has_words = formula is None and len(reader.label_names) > len(wanted.labels)
+        width = len(reader.names) + has_words or 1
         survival = _survival(low, high, 1 if regresses else width)
         if formula is None:
             _require_fit_for_columns(model, width)
@@ -66,7 +74,11 @@ def fit(
         given = budget | common.structure(asked) | {"survival": survival}
         if formula is not None:
             x, names = _frame(wanted, reader.are_words, x, labels), []
+            taken = common.label_columns() + _columns_in(offset)
+            given["formula"] = with_columns(formula, [*reader.are_words], taken)
             given["offset"] = offset and expressions.values_of(_expression(offset), x)
+        elif has_words:
+            x, names = (dict(zip(names, x.T, strict=True)), labels[-1]), []
         elif model.has_levels:
             x, names = labels[0], reader.label_names[:1]
         if key_file is None:
@@ -79,7 +91,7 @@ def fit(
                     break
         settings = [
             name,
-            shape,
+            shape or quantile,
             common.epsilon,
             common.delta,
             survival and [survival.low, survival.high],
@@ -110,28 +122,39 @@ def _wanted(
     if formula is None:
         if offset is not None:
             raise UsageError("--offset goes with --formula")
-        return reading.Wanted(common.columns, response, common.label_columns())
+        either = [response] if response and getattr(model, "is_classifier", False) else False
+        return reading.Wanted(common.columns, response, common.label_columns(), either)
     if common.columns is not None or response is not None:
         raise UsageError("--formula names the columns, so give neither --columns nor --response")
-    parsed = parse(formula)
-    categories = [factor.column or "" for factor in parsed.factors if factor.is_category]
-    computed = [parsed.response.node, *(f.node for f in parsed.factors if f.column is None)]
+    return _wanted_by(formula, offset, common.label_columns(), model)
+
+
+def _wanted_by(formula: str, offset: str | None, keys: list[str], model: Any) -> reading.Wanted:
+    parsed = parse(with_columns(formula, [_STAND_IN]))
+    factors, response = [f for f in parsed.factors if f.column != _STAND_IN], parsed.response
+    may_be_words = response.column and getattr(model, "is_classifier", False)
+    alone = [f.column for f in factors if f.column and not f.is_category]
+    alone += [response.column or ""] if may_be_words else []
+    computed = [f.node for f in factors if f.column is None] + [response.node] * (not may_be_words)
     computed += [] if offset is None else [_expression(offset)]
-    numbers = [name for node in computed for name in expressions.columns_in(node)]
-    alone = [factor.column for factor in parsed.factors if factor.column and not factor.is_category]
+    reads = [expressions.reads(node) for node in computed]
+    numbers = [name for each in reads for name in each.numbers]
     either = [name for name in alone if name not in numbers]
-    labels = [*categories, *common.label_columns()]
-    listed = [(f.column or "", str(level)) for f in parsed.factors for level in f.levels or ()]
-    return reading.Wanted([*dict.fromkeys(numbers + either)], None, labels, either, listed=listed)
+    named = [(f.column or "", [*(f.levels or ()), f.reference]) for f in factors if f.is_category]
+    named += [pair for each in reads for pair in each.labels.items()]
+    listed = [(name, str(level)) for name, own in named for level in own if level is not None]
+    labels = [*dict.fromkeys(name for name, _ in named), *keys]
+    asked = [*dict.fromkeys(numbers + either)]
+    return reading.Wanted(asked, None, labels, either, listed=listed, has_rest=has_dot(formula))
 
 
 def _frame(
-    wanted: reading.Wanted, are_words: list[bool], x: np.ndarray, labels: list[Column]
+    wanted: reading.Wanted, are_words: dict[str, bool], x: np.ndarray, labels: list[Column]
 ) -> dict[str, Column]:
     """The columns, under the names that the formula has for them."""
     frame = dict(zip(wanted.labels, labels, strict=False))
     numbers, words = iter(x.T), iter(labels[len(wanted.labels) :])
-    for name, is_words in zip(wanted.numbers or (), are_words, strict=True):
+    for name, is_words in are_words.items():
         if is_words:
             frame[name] = next(words)
         else:
@@ -142,6 +165,10 @@ def _frame(
 
 def _expression(text: str) -> Any:
     return parse(f"I({text}) ~ x").response.node
+
+
+def _columns_in(text: str | None) -> list[str]:
+    return [] if text is None else expressions.columns_in(_expression(text))
 
 
 def _require_fit_for_columns(model: Any, width: int) -> None:

@@ -6,7 +6,9 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.families.catalogue import BUILT_IN, family_class
 
 
-def named_family(asked: str, shape: float | None, has_response: bool = False) -> tuple[str, Any]:
+def named_family(
+    asked: str, shape: float | None, has_response: bool = False, quantile: float | None = None
+) -> tuple[str, Any]:
     """The command's spelling of a name, given in any case and hyphenation, and its family."""
     bare = asked.lower().replace("-", "").replace("_", "")
     bare += "regression" * (has_response and bare == "poisson")
@@ -14,7 +16,9 @@ def named_family(asked: str, shape: float | None, has_response: bool = False) ->
         if bare in (command.replace("-", ""), name.lower()):
             if (command == "weibull") != (shape is not None):
                 raise UsageError("--shape goes with --family weibull, which needs it")
-            return command, family_class(name)(*([] if shape is None else [shape]))
+            if quantile is not None and command != "quantile":
+                raise UsageError("--quantile goes with --family quantile")
+            return command, family_class(name)(*(v for v in (shape, quantile) if v is not None))
     commands = ", ".join(entry.command for entry in BUILT_IN.values())
     raise UsageError(f"--family must be one of {commands}")
 

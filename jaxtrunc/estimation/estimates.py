@@ -2,6 +2,7 @@
 
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
 
 from jaxtrunc._core import checks
@@ -28,8 +29,9 @@ def column_names(release: Any, count: int) -> list[str]:
 
 
 def column_labels(release: Any, count: int) -> list[str]:
-    """The same, safe to print."""
-    return [printable(name) for name in column_names(release, count)]
+    """The same, safe to print. A loss has parameters in their place."""
+    names = entry_names(release) if release.family.is_loss else column_names(release, count)
+    return [printable(name) for name in names]
 
 
 def column_statuses(release: Any) -> list[ColumnStatus]:
@@ -42,7 +44,11 @@ def estimates(release: Any, level: float = 0.95) -> list[Estimate]:
     """Every parameter of one release, column by column. A covariance gives standard deviations."""
     ends, found = intervals(release, checks.fraction("level", level)), []
     statuses = column_statuses(release)
-    for name in sorted(release.params, key=lambda name: (_ORDER.get(name, 0), name)):
+    if release.family.is_loss:
+        return _of_a_loss(release, ends)
+    names = sorted(release.params, key=lambda name: (_ORDER.get(name, 0), name))
+    # With no intercept, it is exactly zero.
+    for name in names[names[0] == "intercept" and bool(release.stderr["intercept"] == 0) :]:
         parts = [np.asarray(each[name], float) for each in (release.params, release.stderr, *ends)]
         if name == "covariance":
             name, parts = "sd", _standard_deviations(np.diag(parts[0]), np.diag(parts[1]), level)
@@ -70,6 +76,22 @@ def level_names(release: Any) -> list[str]:
 def label_text(label: Any) -> str:
     """A level or a group. `None` stands for all that are too rare to be shown."""
     return "(other)" if label is None else str(label)
+
+
+def entry_names(release: Any) -> list[str]:
+    """For each number of a loss's parameters, such as `layer.w[0, 1]`."""
+    return [
+        f"{name}[{', '.join(map(str, index))}]" if index else name
+        for name, value in release.family.named(release.params).items()
+        for index in np.ndindex(np.shape(value))
+    ]
+
+
+def _of_a_loss(release: Any, ends: tuple[Any, Any]) -> list[Estimate]:
+    trees = (release.params, release.stderr, *ends)
+    flat = (np.hstack([*map(np.ravel, jax.tree.leaves(each))]).tolist() for each in trees)
+    lines = zip(entry_names(release), *flat, column_statuses(release), strict=True)
+    return [Estimate(name, "", *numbers, status.name) for name, *numbers, status in lines]  # type: ignore[call-arg]
 
 
 def _by_level(release: Any, parts: list[np.ndarray]) -> list[Estimate]:
@@ -101,13 +123,16 @@ def _standard_deviations(variance: np.ndarray, error: np.ndarray, level: float) 
 
 def correlation(release: Any) -> np.ndarray | None:
     """The correlation matrix, if the release has one of several columns."""
+    if release.family.is_loss:
+        return None
     covariance = np.asarray(release.params.get("covariance", np.ones((1, 1))), float)
     scales = np.sqrt(np.diag(covariance))
     return covariance / np.outer(scales, scales) if len(scales) > 1 else None
 
 
 _ORDER = {
-    "intercept": -1,
+    "intercept": -2,
+    "coef": -1,
     "shape": -1,
     "covariance": 1,
     "sigma": 1,

@@ -1,5 +1,6 @@
 """Confidence intervals, from a release's estimates and standard errors."""
 
+import functools
 from typing import Any
 
 import jax
@@ -24,9 +25,9 @@ def intervals(release: Any, level: Any) -> tuple[Params, Params]:
     xp, functions = (np, special) if on_host else (jnp, jax.scipy.special)
     quantile = functions.ndtri((1 + level) / 2)
 
-    def end(name: str, sign: int) -> Any:
-        value = xp.asarray(release.params[name])
-        reach = (sign * quantile * xp.asarray(release.stderr[name])).astype(value.dtype)
+    def end(sign: int, name: str, value: Any, stderr: Any) -> Any:
+        value = xp.asarray(value)
+        reach = (sign * quantile * xp.asarray(stderr)).astype(value.dtype)
         match release.family.links.get(name):
             case "log":
                 return value * xp.exp(reach / value)
@@ -40,8 +41,14 @@ def intervals(release: Any, level: Any) -> tuple[Params, Params]:
             return xp.maximum(value + reach, xp.where(xp.eye(value.shape[-1]) > 0, 0, -xp.inf))
         return value + reach
 
+    def ends(sign: int) -> Any:
+        params, stderr = release.params, release.stderr
+        if release.family.is_loss:  # Its names are the user's, and mean nothing here.
+            return jax.tree.map(functools.partial(end, sign, ""), params, stderr)
+        return {name: end(sign, name, params[name], stderr[name]) for name in params}
+
     with np.errstate(all="ignore"):
-        low, high = ({name: end(name, sign) for name in release.params} for sign in (-1, 1))
+        low, high = ends(-1), ends(1)
         if (histogram := release.histogram) is not None:
             histogram = jax.tree.map(xp.asarray, histogram)
             low["mean"], high["mean"] = (

@@ -7,10 +7,12 @@ from jaxtrunc._core.printing import printable, round_up
 from jaxtrunc.estimation.estimates import column_labels, column_statuses
 from jaxtrunc.estimation.profiles import profiles
 from jaxtrunc.estimation.status import ColumnStatus, Status
+from jaxtrunc.families.response import regression_of
 
 _MOST_NAMED = 8
 # With fewer usable rows than this, a release says so.
 _NEARLY_ALL = 0.98
+_NEARLY_NONE = 0.05
 
 _MISSPELLED = "written otherwise in the table: check the spelling and the letter case"
 
@@ -32,6 +34,18 @@ _OF_COEFFICIENTS = {
     ColumnStatus.CONSTANT: "nearly constant, so the coefficient is zero and means little: {}",
     ColumnStatus.NOISY: "too rare or too collinear to be seen through the noise, and so shrunk: {}",
     ColumnStatus.CLIPPED: "swayed by a long tail that could not be followed: {}",
+}
+_OF_PARAMETERS = {
+    ColumnStatus.NOISY: "barely changing the loss, as far as the noise lets it be seen: {}",
+}
+_FAILURES_OF_A_LOSS = {
+    Status.NOT_CONVERGED: "the steps did not settle at a minimum. Start nearer to one, or use more "
+    "rows or more budget. A loss with no minimum never settles, and one with a kink may not",
+    Status.NOT_IDENTIFIED: "the loss shows no curvature through the noise: it is flat here, or is "
+    "straight between kinks, as abs and hinge losses are. Smooth them, or start elsewhere, or use "
+    "more rows. For the pinball loss there is QuantileRegression",
+    Status.INVALID_ARGUMENT: "a traced argument is invalid: epsilon, delta or initial. Or the "
+    "caller's jit has XLA's fast math on, which is not private",
 }
 _UNSEEN_VALUES = (
     "the interval of a nearly constant column takes its other values to be like a flag's, "
@@ -60,10 +74,15 @@ def notes(release: Any) -> list[str]:
     """What a reader must know beside the status."""
     found = [_left_out(release)] * bool(release.usable < _NEARLY_ALL)
     if not release.ok:
-        return _spelling(release) + ([] if _named(release, ColumnStatus.EMPTY) else found)
+        # With too few rows, a formula's levels are too rare to be found, which is no further fault.
+        follows = release.design and release.status == Status.TOO_FEW_ROWS and release.usable > 0.5
+        return _spelling(release) + (
+            [] if follows or _named(release, ColumnStatus.EMPTY) else found
+        )
     statuses = column_statuses(release)
     texts = _OF_SUMMARIES if release.family.is_descriptive else _OF_COLUMNS
     texts = _OF_COEFFICIENTS if release.family.has_response else texts
+    texts = _OF_PARAMETERS if release.family.is_loss else texts
     found += [text.format(_named(release, s)) for s, text in texts.items() if s in statuses]
     if release.family.has_levels and ColumnStatus.NOT_FOUND in statuses:
         found[-1] = "no label is common enough to be shown at this budget"
@@ -72,6 +91,8 @@ def notes(release: Any) -> list[str]:
         found.append(_UNSEEN_VALUES)
     if release.misfit and release.family.describes_any_table:
         found.append("the tails are heavier than a Gaussian's, so intervals of spread are in doubt")
+    elif release.misfit and release.family.is_loss:
+        found.append("a long tail of gradients was cut: intervals may be short")
     elif release.misfit and release.family.has_response:
         found.append(
             "the rows vary more than the model says, or a tail was cut: intervals may be short"
@@ -108,6 +129,10 @@ def _headline(release: Any) -> str:
         return "ok"
     if release.groups == (None,):
         return "too few rows: no label is common enough to be shown as a group at this budget"
+    if family.is_loss and status in _FAILURES_OF_A_LOSS:
+        return _FAILURES_OF_A_LOSS[status]
+    if family.is_loss and release.usable < _NEARLY_NONE:
+        return "at initial, the loss or its gradient is not finite in nearly any row"
     if names := _named(release, ColumnStatus.EMPTY):
         if release.family.has_levels and None not in release.levels:
             return f"there is nothing to describe in {names}. The levels may be {_MISSPELLED}"
@@ -121,10 +146,10 @@ def _headline(release: Any) -> str:
     if status == Status.INVALID_RESPONSE:
         name = f" {printable(release.columns[-1])}" if release.columns else ""
         return (
-            f"the response{name} must be {release.family.responses}, and vary. In the rows where "
-            "it is, it has one value, or differs too rarely to be seen at this budget"
+            f"the response{name} must be {regression_of(family).responses}, and vary. In the "
+            "rows where it is, it has one value, or differs too rarely to be seen at this budget"
         )
-    if status == Status.NOT_IDENTIFIED and not release.family.is_classifier:  # Format version 1.
+    if status == Status.NOT_IDENTIFIED and not regression_of(family).is_classifier:  # Format 1.
         return "the coefficients cannot be told apart: features are collinear or nearly constant"
     if status == Status.NOT_CONVERGED and not (family.has_sampler or getattr(family, "values", 1)):
         return f"{_FAILURES[status]}. If the rows are discrete, list their values in Custom"
@@ -149,13 +174,18 @@ def _spelling(release: Any) -> list[str]:
 
 def _left_out(release: Any) -> str:
     lost = 1 - float(release.usable)
-    share = "nearly all" if lost > 0.95 else f"about {lost:.0%}"
+    share = "nearly all" if release.usable < _NEARLY_NONE else f"about {lost:.0%}"
     causes = "a gap or a cell that is no number"
     if release.family.has_levels:
         said = f"{share} of the rows have no label, or one that is not listed, by a noisy count"
         return said if None in release.levels else f"{said}. A level may be {_MISSPELLED}"
     if release.design is not None:
         causes += ", a label that is rare or not listed"
+    if release.family.is_loss:
+        return (
+            f"{share} of the rows were left out, by a noisy count. A row is left out for {causes}, "
+            "or if its loss or gradient is not finite"
+        )
     if not release.family.rows_are_features:
         causes += f", or a value that {type(release.family).__name__} does not allow"
     return (

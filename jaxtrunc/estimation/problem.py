@@ -10,6 +10,8 @@ from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival, features_of
 from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
+from jaxtrunc.privacy.input.design import Design
+from jaxtrunc.privacy.input.products import Layout
 from jaxtrunc.privacy.input.table import read_table
 from jaxtrunc.privacy.rows.base import Features
 
@@ -22,6 +24,7 @@ class Problem:
     survival: Survival
     flags: Any = None  # Which features are declared to hold 0 or 1.
     has_offset: bool = static(default=False)  # If so, it is the column before the response.
+    layout: Layout = static(default=Layout())  # Of a formula's features.
 
     def features(self) -> Features:
         """What the queries are to see of each row."""
@@ -34,8 +37,10 @@ def checked_density(
     key: Array, family: Family, x: Any, epsilon: Any, delta: Any, survival: Survival
 ) -> tuple[Grant, Any, Problem]:
     """As `checked_problem`, for a function that takes no regression."""
-    if checked_family(family).has_response or family.is_descriptive:
-        raise TypeError("family must not be a regression, Summary or Categorical here: use fit")
+    if checked_family(family).has_response or family.is_descriptive or family.is_loss:
+        raise TypeError(
+            "family must not be a regression, Loss, Summary or Categorical here: use fit"
+        )
     return checked_problem(key, family, x, epsilon, delta, survival)
 
 
@@ -49,14 +54,18 @@ def checked_problem(
 
 
 def problem_for(
-    family: Family, binary: np.ndarray, survival: Survival, has_offset: bool = False
+    family: Family,
+    binary: np.ndarray,
+    survival: Survival,
+    has_offset: bool = False,
+    design: Design | None = None,
 ) -> Problem:
     """For a table whose columns are or are not `binary`. Raises if the family cannot take it."""
     family = family.for_columns(binary.size - has_offset)
     survival = None if survival is None else checks.function("survival", survival)
     # Always an array for these, so that tables of one shape share a program.
     flags = binary if family.describes_any_table or family.has_response else None
-    return Problem(family, survival, flags, has_offset)
+    return Problem(family, survival, flags, has_offset, design.layout() if design else Layout())
 
 
 def checked_family(family: Any) -> Family:

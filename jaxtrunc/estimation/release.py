@@ -27,7 +27,7 @@ class Release:
 
     Attributes:
         family: The family that was fitted.
-        params: The estimates by name; NaN unless `ok`.
+        params: The estimates by name, or for a `Loss` laid out as its `initial`; NaN unless `ok`.
         stderr: Their standard errors, from sampling and privacy noise together.
         status: An integer array with a `Status` value.
         misfit: A boolean array: whether the rows contradict the fitted model so that some
@@ -46,11 +46,14 @@ class Release:
         truth: For a sweep, the true `params` and the number of `rows` of each fit.
         histogram: For a `Summary`, each column's `points` and the `shares` at them.
         dates: The names of the columns whose numbers are days since 1970, from `describe`.
+        covariance: Of the estimates of a regression or a `Loss`, with `stderr` squared on its
+            diagonal. A regression's are the intercept, the coefficients, and any `sigma` or
+            `alpha`. A loss's are in the order of `jax.flatten_util.ravel_pytree`.
     """
 
     family: Any
-    params: dict[str, Any]
-    stderr: dict[str, Any]
+    params: Any
+    stderr: Any
     status: Any
     misfit: Any
     rows_needed: Any
@@ -64,6 +67,7 @@ class Release:
     truth: Any = None
     histogram: Histogram | None = None
     dates: tuple[str, ...] = static(default=())
+    covariance: Any = None
 
     @property
     def levels(self) -> tuple[Any, ...] | None:
@@ -189,6 +193,7 @@ class Outcome(NamedTuple):
     failures: list[tuple[Array, Status]]
     column_status: Array | None = None  # All sound, by default.
     histogram: Histogram | None = None
+    covariance: Array | None = None
 
 
 def first_failure(failures: list[tuple[Array, Status]]) -> Array:
@@ -231,4 +236,5 @@ def released(family: Any, outcome: Outcome, rows: RowCounts, budget: Budget) -> 
         None,
         columns,
         histogram=histogram,
+        covariance=jax.tree.map(withheld, outcome.covariance),
     )

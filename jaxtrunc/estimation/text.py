@@ -27,21 +27,24 @@ def as_text(
     A `Summary` of several columns has one line for each, unless it is asked for `in_full`.
     """
     title = type(release.family).__name__
+    if (quantile := getattr(release.family, "quantile", None)) is not None:
+        title += f" at {quantile:g}"
     if release.family.has_response and release.columns:
         title += f" of {printable(release.columns[-1])}"
     if release.family.is_descriptive and (np.ndim(release.status) or release.ok):
         in_full |= np.shape(release.column_status)[-1] == 1
         title += ", by group" * bool(np.ndim(release.status))
         return "\n\n".join([title, _described([release], level, in_full, {})])
+    ending = "\n".join([*_references(release), cost(release)])
     if np.ndim(release.status):
-        return "\n\n".join([f"{title}, by group", *side_by_side([release], level), cost(release)])
+        return "\n\n".join([f"{title}, by group", *side_by_side([release], level), ending])
     if release.groups:
         title += f", in the group {_group(release)}"
     if not release.ok:
         return f"{title}, with no estimate: {release.message}.\n{cost(release)}"
     notes = [_sentence(note) for note in messages.notes(release)]
     parts = [title, _estimates(release, level, truth), _correlations(release, truth)]
-    return "\n\n".join([*filter(None, parts), "\n".join([*notes, cost(release)])])
+    return "\n\n".join([*filter(None, parts), "\n".join([*notes, ending])])
 
 
 def shown(release: Any, level: float, in_full: bool = False) -> str:
@@ -62,6 +65,13 @@ def cost(*releases: Any) -> str:
     )
     line = f"Spent epsilon {epsilon:g}, delta {delta:g}, protecting each {releases[0].unit}."
     return line if all(each.noise == "exact" for each in releases) else f"{line}\n{_NOT_EXACT}"
+
+
+def _references(release: Any) -> list[str]:
+    """The levels that a formula's dummies are compared with."""
+    found = release.design.references(release.columns or ()) if release.design else {}
+    said = [f"{estimates.label_text(level)} for {text}" for text, level in found.items()]
+    return [_sentence(f"reference levels: {printable(', '.join(said))}")] if said else []
 
 
 def _described(
@@ -153,7 +163,9 @@ def _estimates(release: Any, level: float, truth: Truth | None) -> str:
     further = [["truth", *(f"{value:g}" for value in truth[0])]] if truth else []
     remarks = [_remark(each) for each in found]
     further += [["", *remarks]] * any(remarks)
-    return aligned([[*row, *(more[i] for more in further)] for i, row in enumerate(rows)], left=2)
+    left = 1 if release.family.is_loss else 2  # Its parameters belong to no column.
+    lines = [[*row[:left], *row[2:], *(more[i] for more in further)] for i, row in enumerate(rows)]
+    return aligned(lines, left=left)
 
 
 def _correlations(release: Any, truth: Truth | None) -> str:

@@ -23,18 +23,18 @@ def as_columns(release: Any, level: float) -> dict[str, list]:
 
 def by_fit(batch: Any, level: float) -> dict[str, list]:
     """The settings and the estimates of each fit, and with a truth its error and coverage."""
-    shape, truth = np.shape(batch.status), (batch.truth or {}).get("params", {})
+    shape, named = np.shape(batch.status), batch.family.named
+    params, truth = named(batch.params), (batch.truth or {}).get("params", {})
     columns = {f"index_{axis}": places for axis, places in enumerate(np.indices(shape))}
     columns |= {"rows": batch.truth["rows"]} if batch.truth else {}
     columns |= {"epsilon": batch.budget.epsilon, "delta": batch.budget.delta, "ok": batch.ok}
     columns["status"] = np.array([each.name for each in Status])[np.asarray(batch.status)]
     if truth:
         columns["error"], columns["coverage"] = error_and_coverage(batch, level)
-    for name in batch.params:
-        parts = {"": batch.params, "_stderr": batch.stderr} | (
-            {"_truth": truth} if name in truth else {}
-        )
-        for entry in np.ndindex(np.shape(batch.params[name])[len(shape) :]):
+    for name in params:
+        parts = {"": params, "_stderr": named(batch.stderr)}
+        parts |= {"_truth": truth} if name in truth else {}
+        for entry in np.ndindex(np.shape(params[name])[len(shape) :]):
             label = name + "".join(f"_{place}" for place in entry)
             columns |= {
                 label + end: np.asarray(each[name])[..., *entry] for end, each in parts.items()
@@ -48,8 +48,9 @@ def error_and_coverage(batch: Any, level: float) -> tuple[np.ndarray, np.ndarray
     A fit that failed has no error, and holds nothing.
     """
     shape, truth = np.shape(batch.status), batch.truth["params"]
+    estimated = (*intervals(batch, checks.fraction("level", level)), batch.params)
     low, high, found, true = (
         np.concatenate([np.reshape(each[name], (*shape, -1)) for name in truth], axis=-1)
-        for each in (*intervals(batch, checks.fraction("level", level)), batch.params, truth)
+        for each in (*map(batch.family.named, estimated), truth)
     )
     return np.linalg.norm(found - true, axis=-1), np.mean((low <= true) & (true <= high), axis=-1)

@@ -26,7 +26,10 @@ class Family:
     `theta` and the mean statistic `tau` are flat vectors. A method that a family lacks raises a
     `TypeError` when it is traced, so before any budget is spent.
 
-    A regression is such a family for its response, given the features. It sets `has_response`.
+    A family of one statistic that sets `has_response` is a regression: its natural parameter is
+    `intercept + coef . x`, and those are its estimates. Its methods then take the response as their
+    `row`. It needs `sufficient_statistic`, `log_partition` and `moment_match`, and `predict` gives
+    the mean statistic. For any other model, see `Loss`.
 
     Attributes:
         ranks: The name of each parameter, and its number of axes.
@@ -71,6 +74,8 @@ class Family:
     has_gaussian_features: ClassVar[bool] = False
     # Whether `features` is the identity on every finite row, so that a table needs no copy.
     rows_are_features: ClassVar[bool] = False
+    # Whether it is a `Regression`. Any other with a response is one by its natural parameter.
+    gives_loss: ClassVar[bool] = False
     # Whether a regression's predictor can have a known part in each row.
     takes_offset: ClassVar[bool] = False
     # Whether its parameters are wanted of any table, and not only of rows that follow it.
@@ -79,12 +84,16 @@ class Family:
     is_descriptive: ClassVar[bool] = False
     # Whether its rows are labels.
     has_levels: ClassVar[bool] = False
+    # Whether it is a `Loss`, whose parameters are any pytree.
+    is_loss: ClassVar[bool] = False
     # The factor from a covariance's squared Frobenius error to the one that `plan` reports.
     covariance_error_weight: ClassVar[float] = 1.0
 
     def __init_subclass__(cls) -> None:
         if cls.support is not None and cls.support not in DOMAINS:
             raise ValueError(f"support must be None or one of {', '.join(DOMAINS)}")
+        if cls.has_response and "coef" not in cls.ranks:
+            cls.ranks, cls.links = {"intercept": 0, "coef": 1}, {}
         pytree(cls)
 
     def sufficient_statistic(self, row: Array) -> Array:
@@ -147,12 +156,16 @@ class Family:
 
     def for_columns(self, columns: int) -> "Family":
         """The family for a table with that many columns. Raises if it cannot describe one."""
-        if self.support is not None and columns != 1:
+        if self.has_response and columns < 2:
+            raise ValueError("x must be a pair (features, response), with at least one feature")
+        if self.support is not None and columns != 1 and not self.has_response:
             raise ValueError(f"x must have one column for {type(self).__name__}, not {columns}")
         return self
 
     def statistic_size(self, columns: int) -> int:
         """The length of `T` for a table with that many columns: one for each parameter's entry."""
+        if self.has_response:
+            return columns
         return sum(columns**rank for rank in self.ranks.values())
 
     def parameter_count(self, columns: int) -> int:
@@ -163,6 +176,10 @@ class Family:
         """The known parameters, which a saved release records."""
         fields = dataclasses.fields(self)  # type: ignore[arg-type]
         return {field.name: getattr(self, field.name) for field in fields}
+
+    def named(self, params: Any) -> dict[str, Any]:
+        """The arrays of a release's `params`, or of anything laid out alike, by name."""
+        return params
 
     def shapes(self, columns: int) -> dict[str, tuple[int, ...]]:
         """Of the parameters, for a table with that many columns."""

@@ -31,6 +31,8 @@ BUILT_IN = {
     "LinearRegression": Entry("regression", "linear"),
     "LogisticRegression": Entry("regression", "logistic"),
     "PoissonRegression": Entry("regression", "poisson-regression"),
+    "NegativeBinomialRegression": Entry("negative_binomial", "negative-binomial"),
+    "QuantileRegression": Entry("quantile", "quantile"),
 }
 
 

@@ -1,7 +1,6 @@
-"""Regressions: exponential families for a response, given the features of its row."""
+"""The linear, logistic and Poisson regressions."""
 
-from collections.abc import Mapping
-from typing import ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -9,62 +8,14 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import logit
 
-from jaxtrunc.families.base import Family, Params
+from jaxtrunc.families.base import Params
 from jaxtrunc.families.counts import draw_poisson
+from jaxtrunc.families.response import Derivatives, Regression, Start, with_dispersion
 
 # Of the grid over a response that was cut, and its half-width in standard deviations.
 _NODES, _REACH = 32, 6.0
 _LARGEST_LOG_RATE = 30.0  # A squared score then stays finite in float32.
-
-Interval = tuple[Array, Array] | None  # In which a response is seen.
-
-
-class Residuals(NamedTuple):
-    """Each row's statistic less the model's mean of it, and the model's covariance of that."""
-
-    values: list[Array]  # For each entry of the statistic.
-    covariance: list[Array]  # Its upper triangle.
-
-
-class Regression(Family):
-    """A family whose natural parameter is linear in the features. A row ends with its response."""
-
-    ranks: ClassVar[Mapping[str, int]] = {"intercept": 0, "coef": 1}
-    has_response: ClassVar = True
-    # Whether the spread of the response is a parameter. Only then can the response be cut.
-    has_sigma: ClassVar[bool] = False
-    # Whether its classes can be separable, so that no estimate exists.
-    is_classifier: ClassVar[bool] = False
-    responses: ClassVar[str] = "a number"  # In words.
-
-    def possible(self, y: Array) -> Array:
-        """Whether the family can produce each response."""
-        raise NotImplementedError
-
-    def mean(self, predictor: Array) -> Array:
-        """The expected response."""
-        raise NotImplementedError
-
-    def predictor_for(self, mean: Array) -> tuple[Array, Array]:
-        """The predictor that gives about this noisy `mean` response, and the mean's slope there."""
-        raise NotImplementedError
-
-    def residuals(self, predictor: Array, sigma: Array, y: Array, seen_in: Interval) -> Residuals:
-        """From which the score and the Hessian of each row follow."""
-        raise NotImplementedError
-
-    def draw_response(self, key: Array, mean: Array, params: Params) -> Array:
-        """One for each `mean`."""
-        raise NotImplementedError
-
-    def statistic_size(self, columns: int) -> int:
-        return columns
-
-    def for_columns(self, columns: int) -> "Regression":
-        """The family for a table with that many columns, the response's included."""
-        if columns < 2:
-            raise ValueError("x must be a pair (features, response), with at least one feature")
-        return self
+_RAREST = 0.005  # A first guess at a rate is no lower.
 
 
 class LinearRegression(Regression):
@@ -74,63 +25,103 @@ class LinearRegression(Regression):
     the estimate is of the whole population (Daskalakis, Gouleakis, Tzamos and Zampetakis 2019).
     """
 
-    ranks: ClassVar = {"intercept": 0, "coef": 1, "sigma": 0}
+    ranks: ClassVar = with_dispersion("sigma")
     links: ClassVar = {"sigma": "log"}
-    has_sigma: ClassVar = True
+    is_least_squares: ClassVar = True
+    safe_step: ClassVar = 1.5
 
-    def possible(self, y: Array) -> Array:
-        return jnp.isfinite(y)
+    def loss(self, predictor: Array, y: Array, dispersion: Array) -> Array:
+        return jnp.square((y - predictor) / dispersion) / 2
 
     def mean(self, predictor: Array) -> Array:
         return predictor
 
-    def draw_response(self, key: Array, mean: Array, params: Params) -> Array:
-        return mean + params["sigma"] * jax.random.normal(key, mean.shape, mean.dtype)
+    def draw_response(self, key: Array, predictor: Array, params: Params) -> Array:
+        noise = jax.random.normal(key, predictor.shape, predictor.dtype)
+        return predictor + params["sigma"] * noise
 
-    def predictor_for(self, mean: Array) -> tuple[Array, Array]:
-        return mean, jnp.ones_like(mean)
+    def start(self, mean: Array, sd: Array) -> Start:
+        return Start(mean, sd, [jnp.ones_like(mean)])
 
-    def residuals(self, predictor: Array, sigma: Array, y: Array, seen_in: Interval) -> Residuals:
-        """The statistic is the standardised residual `e`, and after a cut `-e^2 / 2` too."""
-        residual = (y - predictor) / sigma
-        if seen_in is None:
-            return Residuals([residual], [jnp.ones_like(residual)])
-        low, high = ((end - predictor) / sigma for end in seen_in)
+    def moved(self, predictor: Array, dispersion: Array, step: Array, own: Any) -> tuple:
+        """Steps are of the natural parameters, in which the loss stays convex after a cut."""
+        return predictor + dispersion * step / (1 + own), dispersion / jnp.sqrt(1 + own)
+
+    def cut_to(self, low: Array, high: Array) -> Regression:
+        return _Truncated(low, high)
+
+
+class _Truncated(LinearRegression):
+    is_least_squares: ClassVar = False
+    fits_dispersion: ClassVar = True
+    low: Array
+    high: Array
+
+    def possible(self, y: Array) -> Array:
+        return jnp.isfinite(y) & (self.low <= y) & (y <= self.high)
+
+    def start(self, mean: Array, sd: Array) -> Start:
+        return Start(mean, sd, [jnp.ones_like(mean), jnp.full_like(mean, 0.5)])
+
+    def own_steps(self, dispersion: Array) -> tuple[Any, Any]:
+        return -0.6, 2.0
+
+    def further_params(self, dispersion: Array) -> Params:
+        return {"sigma": dispersion}
+
+    def derivatives(self, predictor: Array, y: Array, dispersion: Array) -> Derivatives:
+        """By quadrature, since differences of the normal integral lose their digits in a tail.
+
+        The sufficient statistics are the standardised residual `e`, and `-e^2 / 2`.
+        """
+        residual, low, high = ((each - predictor) / dispersion for each in (y, self.low, self.high))
         # From the interval's likeliest point, go as far as the density takes to vanish.
         far = jnp.hypot(jnp.clip(0, low, high), _REACH)
         low, high = jnp.maximum(low, -far), jnp.minimum(high, far)
         rule = np.polynomial.legendre.leggauss(_NODES)
-        nodes, weights = (jnp.asarray(part[:, None], y.dtype) for part in rule)
+        nodes, weights = (jnp.asarray(part, y.dtype).reshape(-1, *[1] * y.ndim) for part in rule)
         e = low + (high - low) * (nodes + 1) / 2
         masses = jax.nn.softmax(jnp.log(weights) - e**2 / 2, axis=0)
         means = [jnp.sum(masses * t, axis=0) for t in (e, -(e**2) / 2)]
         a, b = e - means[0], -(e**2) / 2 - means[1]
         covariance = [jnp.sum(masses * product, axis=0) for product in (a * a, a * b, b * b)]
-        return Residuals([residual - means[0], -(residual**2) / 2 - means[1]], covariance)
+        return Derivatives([residual - means[0], -(residual**2) / 2 - means[1]], covariance)
 
 
 class LogisticRegression(Regression):
     """`y` is 1 with probability `sigmoid(intercept + coef . x)`, and else 0. Estimates both."""
 
-    is_classifier: ClassVar = True
     responses: ClassVar = "0 or 1"
+    is_classifier: ClassVar = True
+    has_bounded_scores: ClassVar = True
+    has_known_variance: ClassVar = True
+    safe_step: ClassVar = 1.5
 
-    def possible(self, y: Array) -> Array:
-        return (y == 0) | (y == 1)
+    def loss(self, predictor: Array, y: Array, dispersion: Array) -> Array:
+        return jax.nn.softplus((1 - 2 * y) * predictor)
 
     def mean(self, predictor: Array) -> Array:
         return jax.nn.sigmoid(predictor)
 
-    def draw_response(self, key: Array, mean: Array, params: Params) -> Array:
-        return jax.random.bernoulli(key, mean).astype(mean.dtype)
+    def link(self, mean: Array) -> Array:
+        return logit(jnp.clip(mean, _RAREST, 1 - _RAREST))
 
-    def predictor_for(self, mean: Array) -> tuple[Array, Array]:
-        p = jnp.clip(mean, 0.005, 0.995)
-        return logit(p), p * (1 - p)
+    def possible(self, y: Array) -> Array:
+        return (y == 0) | (y == 1)
 
-    def residuals(self, predictor: Array, sigma: Array, y: Array, seen_in: Interval) -> Residuals:
+    def draw_response(self, key: Array, predictor: Array, params: Params) -> Array:
+        return jax.random.bernoulli(key, self.mean(predictor)).astype(predictor.dtype)
+
+    def derivatives(self, predictor: Array, y: Array, dispersion: Array) -> Derivatives:
+        """In closed form, which holds for a first guess at a mean response too."""
         p, q = jax.nn.sigmoid(predictor), jax.nn.sigmoid(-predictor)
-        return Residuals([y * q - (1 - y) * p], [p * q])
+        return Derivatives([y * q - (1 - y) * p], [p * q])
+
+    def largest_score(self, score: Array) -> Array:
+        return jnp.maximum(jnp.abs(score), 1 - jnp.abs(score))
+
+    def rare_score(self, curvature: Array) -> Array:
+        return 1 - 2 * curvature
 
 
 class PoissonRegression(Regression):
@@ -138,20 +129,24 @@ class PoissonRegression(Regression):
 
     takes_offset: ClassVar = True
     responses: ClassVar = "a whole number from 0"
+    has_known_variance: ClassVar = True
+    safe_step: ClassVar = 1.5
 
-    def possible(self, y: Array) -> Array:
-        return (y >= 0) & (y < jnp.inf) & (y == jnp.floor(y))
+    def loss(self, predictor: Array, y: Array, dispersion: Array) -> Array:
+        capped = jnp.minimum(predictor, _LARGEST_LOG_RATE)
+        return jnp.exp(capped) * (1 + (predictor - capped)) - y * predictor
 
     def mean(self, predictor: Array) -> Array:
         return jnp.exp(predictor)
 
-    def draw_response(self, key: Array, mean: Array, params: Params) -> Array:
-        return draw_poisson(key, mean)
+    def link(self, mean: Array) -> Array:
+        return jnp.log(jnp.maximum(mean, _RAREST))
 
-    def predictor_for(self, mean: Array) -> tuple[Array, Array]:
-        rate = jnp.maximum(mean, 0.005)
-        return jnp.log(rate), rate
+    def possible(self, y: Array) -> Array:
+        return (y >= 0) & (y < jnp.inf) & (y == jnp.floor(y))
 
-    def residuals(self, predictor: Array, sigma: Array, y: Array, seen_in: Interval) -> Residuals:
-        rate = jnp.exp(jnp.minimum(predictor, _LARGEST_LOG_RATE))
-        return Residuals([y - rate], [rate])
+    def draw_response(self, key: Array, predictor: Array, params: Params) -> Array:
+        return draw_poisson(key, self.mean(predictor))
+
+    def rare_score(self, curvature: Array) -> Array:
+        return jnp.maximum(1 - 2 * curvature, 0.5)

@@ -4,7 +4,8 @@ from jaxtrunc.estimation.prior import Prior
 from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.methods.full_batch.scan import scan_to_release
-from jaxtrunc.methods.glm.regress import regression_to_release
+from jaxtrunc.methods.loss.minimize import loss_to_release
+from jaxtrunc.methods.regression.regress import regression_to_release
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.queries.clipping import Truncation
 from jaxtrunc.privacy.rows.base import Rows
@@ -19,6 +20,8 @@ def fit_by_default(
     truncation: Truncation,
 ) -> Release:
     """A few steps on the whole table, wherever that is kept. It is not for a descriptive family."""
+    if problem.family.is_loss:
+        return loss_to_release(grant, rows, problem.family)
     if problem.family.has_response:
         return regression_to_release(grant, rows, problem, prior)
     return scan_to_release(grant, rows, problem, prior, truncation)

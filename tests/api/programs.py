@@ -46,7 +46,9 @@ def on_eight_devices():
             jax.vmap(answer), mesh=four, in_specs=spec, out_specs=spec, check_vma=False
         )
 
+    squares = jt.Loss(lambda center, row: ((row - center) ** 2).sum(), np.ones(2))
     return {
+        "loss": jt.fit(jax.random.key(0), squares, x, epsilon=1, delta=1e-6).to_dict(),
         "params": program(jax.random.key(0), x).params,
         "largest_message": max(np.prod(np.int64(shape.split(","))) for shape in shapes),
         "steps": [int(each) for each in steps_moved(on_shards, np.float32)],

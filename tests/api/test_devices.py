@@ -57,6 +57,14 @@ def test_a_sharded_fit_matches_one_device_and_gathers_only_a_subset(eight, alone
 
 
 @pytest.mark.slow
+def test_a_loss_is_minimised_on_shards(eight):
+    mean, found = np.nanmean(programs.table(), axis=0), eight["loss"]
+    assert (
+        np.all(np.abs(found["estimate"] - mean) < found["stderr"]) and max(found["stderr"]) < 0.01
+    )
+
+
+@pytest.mark.slow
 def test_two_processes_agree_on_the_key_and_the_release(alone):
     with socket.socket() as free:
         free.bind(("127.0.0.1", 0))

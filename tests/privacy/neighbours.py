@@ -9,18 +9,22 @@ import numpy as np
 
 import jaxtrunc as jt
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.methods.glm import scores
-from jaxtrunc.methods.glm.asking import Table
-from jaxtrunc.methods.glm.coefficients import Coefficients
+from jaxtrunc.families.loss import RowLayout
+from jaxtrunc.methods.loss.parameters import Parameters
+from jaxtrunc.methods.newton.queries import Table
+from jaxtrunc.methods.regression.coefficients import Coefficients
+from jaxtrunc.methods.regression.loadings import Loadings
 from jaxtrunc.privacy.accounting import account
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.noise.summation import Sum
 from jaxtrunc.privacy.queries import cell_counts, column_queries, histogram, single_rows
 from jaxtrunc.privacy.queries import moments as queries
 from jaxtrunc.privacy.queries.bins import Bins
+from jaxtrunc.privacy.queries.derivatives import DerivativePlan
 from jaxtrunc.privacy.queries.grid import Grid
 from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.grouped import Grouped
+from tests.support import hostile_loss
 
 
 def moments(truncation, opened, rows, whitening, radius):
@@ -85,19 +89,43 @@ def single_draws(opened, rows, whitening, radius):
     single_rows.noisy_draws(opened, truncated)
 
 
-def regression(family, seen_in, opened, rows, whitening, radius):
-    """The histogram, the Hessian and the two moments of the scores, at wild coefficients too."""
-    center, units, one = whitening.center, jnp.diag(whitening.whitener), 1 + 0 * radius
-    model = Coefficients(family, seen_in, center[:-1], units[:-1], center, one, has_offset=False)
-    basis, share, table = jnp.eye(model.size, dtype=rows.dtype), one / 6, Table(rows, None, one)
-    _, opened = table.histogram(
-        opened, functools.partial(scores.scores, model, basis), radius, share
-    )
-    limited = functools.partial(scores.limited_scores, model, basis, 2 * radius)
-    roots = functools.partial(scores.hessian_roots, model, basis, radius, one)
-    residuals = functools.partial(scores.residuals, model)
-    for features, order in ((roots, 2), (limited, 1), (limited, 2), (residuals, 2)):
-        opened = table.mean(opened, features, order, radius, share)[2]
+def newton(model, opened, rows, radius):
+    """The histogram, the derivatives and the two moments of the scores, at wild parameters too."""
+    one, traits = 1 + 0 * radius, model.traits
+    basis, share, table = jnp.eye(traits.size, dtype=rows.dtype), one / 9, Table(rows, None, one)
+    _, opened = table.histogram(opened, functools.partial(model.scores, basis), radius, share)
+    # The model clips to twice the radius, so that it is the queries that bound a row.
+    plan = DerivativePlan(traits.size, traits.has_roots, radius, radius, share, (share, share))
+    both = functools.partial(model.derivatives, basis, 2 * radius)
+    _, opened = table.derivatives(opened, both, plan)
+    for order in (1, 2):
+        clipped = functools.partial(model.clipped_scores, basis, 2 * radius)
+        _, opened = table.mean(opened, clipped, order, radius, share)
+
+
+def regression(family, opened, rows, whitening, radius):
+    center, slopes = whitening.center, whitening.whitener[:-1]
+    loadings = Loadings(center[:-1], jnp.zeros_like(center).at[0].set(1), slopes, None)
+    newton(Coefficients(family, loadings, center, 1 + 0 * radius, None), opened, rows, radius)
+
+
+def loss(opened, rows, whitening, radius):
+    layout = RowLayout(jax.tree.structure(0), ((rows.columns,),), (None,))
+    family, units = jt.Loss(hostile_loss, np.zeros(2)).for_rows(layout), whitening.whitener[0]
+    model = Parameters(family, whitening.center + 0.5, units + 1, 1 + 0 * radius, None, False)
+    newton(model, opened, rows, radius)
+
+
+def derivatives(has_roots, opened, rows, whitening, radius):
+    """Of rows that show themselves as a score and a Hessian, which no loss would."""
+
+    def features(table):
+        score, other = table[:, :1] * whitening.whitener[0, 0], table[:, 1:2]
+        return jnp.hstack([score, other, other * table[:, :1]][: 2 + has_roots])
+
+    share = opened.remaining / 3
+    plan = DerivativePlan(1, has_roots, radius, radius, share, (share, share))
+    Table(rows, None, 1 + 0 * radius).derivatives(opened, features, plan)
 
 
 def distance(first, second, norm):
@@ -123,9 +151,12 @@ def distance_of_draws(first, second, norm):
 QUERIES = {
     "tapered": (functools.partial(moments, "tapered"), distance),
     "hard": (functools.partial(moments, "hard"), distance),
-    "linear": (functools.partial(regression, jt.LinearRegression(), (-1e7, 1e7)), distance),
-    "logistic": (functools.partial(regression, jt.LogisticRegression(), None), distance),
-    "poisson": (functools.partial(regression, jt.PoissonRegression(), None), distance),
+    "linear": (functools.partial(regression, jt.LinearRegression().cut_to(-1e7, 1e7)), distance),
+    "logistic": (functools.partial(regression, jt.LogisticRegression()), distance),
+    "counts": (functools.partial(regression, jt.NegativeBinomialRegression()), distance),
+    "loss": (loss, distance),
+    "derivatives": (functools.partial(derivatives, False), distance),
+    "roots": (functools.partial(derivatives, True), distance),
     "bins": (bins, distance_of_bins),
     "cells": (cells, distance),
     "columns": (functools.partial(columns, None), distance),

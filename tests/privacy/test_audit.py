@@ -23,6 +23,7 @@ def test_the_mean_reveals_most_of_its_mu_and_no_more():
         "histogram, person",
         "histogram, group",
         "categorical, pure",
+        "hostile loss",
         "person",
         "group",
     ],

@@ -14,7 +14,7 @@ from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.noise.summation import exactly
 from jaxtrunc.privacy.queries import discovery
 from tests.privacy.dataflow import leaks
-from tests.support import BUDGET, exact_key
+from tests.support import BUDGET, exact_key, hostile_loss
 
 METHODS = {"default": None, "SGD": jt.SGD(), "Published": jt.Published((0.5, 2), chunks=2)}
 CASES = [(name, method) for name in POPULATIONS for method in METHODS]
@@ -58,6 +58,18 @@ def test_nor_does_a_regression(name, method):
 
 
 @pytest.mark.parametrize(
+    ("family", "shape"),
+    [
+        (jt.NegativeBinomialRegression(), (300, 3)),
+        (jt.QuantileRegression(0.9), (300, 3)),
+        (jt.Loss(hostile_loss, np.ones(2)), (10**6, 3)),
+    ],
+)
+def test_nor_does_any_other_loss(family, shape):
+    assert not leaks_of_fit(family, shape)
+
+
+@pytest.mark.parametrize(
     ("family", "shape", "delta"),
     [
         (jt.Summary(quantiles=[0.5]), (10**5, 2), 0),
@@ -68,6 +80,7 @@ def test_nor_does_a_regression(name, method):
         (jt.Categorical([1, 2]), (300, 4, 1), 0),
         (jt.Gaussian(), (300, 4, 2), 1e-6),
         (jt.LinearRegression(), (300, 4, 2), 1e-6),
+        (jt.Loss(hostile_loss, np.ones(2)), (300, 4, 2), 1e-6),
     ],
 )
 def test_nor_do_summaries_people_and_the_labels_of_groups(family, shape, delta):

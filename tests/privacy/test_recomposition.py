@@ -22,6 +22,10 @@ def ledger():
         yield recorded
 
 
+def curve(params, row):
+    return (row[1] - params[0] * row[0] / (1 + params[1] ** 2)) ** 2 + (params[1] - row[0]) ** 2
+
+
 def tables(rng):
     """Healthy, heavy-tailed, sparse, gappy, constant and empty."""
     base = rng.standard_normal((N, 2), np.float32)
@@ -30,7 +34,10 @@ def tables(rng):
     return [np.float32(table) for table in kinds]
 
 
-@pytest.mark.parametrize("family", [jt.Gaussian(), jt.GaussianCovariance(), jt.LinearRegression()])
+@pytest.mark.parametrize(
+    "family",
+    [jt.Gaussian(), jt.GaussianCovariance(), jt.LinearRegression(), jt.Loss(curve, np.ones(2))],
+)
 def test_no_fit_overspends_whether_or_not_it_succeeds(rng, ledger, family):
     statuses, fractions = set(), []
     budgets = itertools.product([1e-4, 0.3, 1, 1e3], [1e-12, 1e-3])

@@ -56,7 +56,7 @@ def test_no_statistic_moves_further_than_declared(name, dtype, columns):
     assert max(reached) > 0.49  # The tables were hostile enough to test something.
 
 
-UNIT_QUERIES = ["tapered", "cells", "linear", "columns", "columns, Laplace"]
+UNIT_QUERIES = ["tapered", "cells", "linear", "loss", "roots", "columns", "columns, Laplace"]
 
 
 @pytest.mark.parametrize("name", [*UNIT_QUERIES, "groups", "groups, Laplace"])
@@ -96,6 +96,25 @@ def test_a_row_that_changes_its_group_costs_each_group_half(name):
 
     check()
     assert max(reached) > 0.9
+
+
+@pytest.mark.parametrize(
+    ("name", "first", "second"),
+    [
+        ("derivatives", [0, 9], [0, -9]),  # Hessians of opposite sign.
+        ("derivatives", [9, 9], [-9, -9]),
+        ("derivatives", [0.6, 9], [-0.6, -9]),
+        ("roots", [1e-4, 9], [1e4, 0]),
+        ("roots", [9, 1e-3], [-9, 1e-3]),
+        ("roots", [1, 9], [-1, 9]),  # Opposite scores, and roots at a right angle.
+    ],
+)
+def test_a_score_and_a_hessian_together_reach_their_sensitivity(name, first, second):
+    x = np.zeros((2, 40, 2))
+    x[:, 0] = first, second
+    moves = probe(name).moves(*x, np.zeros(2), np.eye(2), 1)
+    is_tight = name == "derivatives" or first == [1, 9]
+    assert (0.999 if is_tight else 0.8) < moves[0] and np.all(moves <= 1)
 
 
 def test_nor_in_a_float32_sum_of_twenty_million_rows(rng):

@@ -24,9 +24,9 @@ if TYPE_CHECKING:
 def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = None) -> "Figure":
     """Draw the fitted densities with their uncertainty, and the correlations if there are any.
 
-    A regression or a `Custom` family shows its coefficients with 95% intervals, `Summary` its
-    histograms and means, and `Categorical` its shares. Groups stand side by side. A sweep shows its
-    error and coverage against epsilon and the number of rows. This needs the `plot` extra.
+    A regression, a `Loss` or a `Custom` family shows its estimates with 95% intervals, `Summary`
+    its histograms and means, and `Categorical` its shares. Groups stand side by side. A sweep shows
+    its error and coverage against epsilon and the number of rows. This needs the `plot` extra.
 
     Args:
         release: One release, its groups, a sweep, or a report.

@@ -4,6 +4,7 @@ import math
 import textwrap
 from typing import TYPE_CHECKING
 
+import jax
 import numpy as np
 
 from jaxtrunc._core.printing import printable, to_digits_of
@@ -75,7 +76,10 @@ def _draw_correlation(axes: "Axes", correlation: np.ndarray, labels: list[str]) 
 
 def _draw_intervals(axes: "Axes", release: Release) -> None:
     """Coefficients have units of their own, so each is drawn in its own standard errors."""
-    found = [each for each in estimates.estimates(release) if each.parameter in ("coef", "theta")]
+    found = estimates.estimates(release)
+    if release.family.is_loss:
+        found = [each._replace(parameter="estimate", column=each.parameter) for each in found]
+    found = [each for each in found if each.parameter in ("coef", "theta", "estimate")]
     values, errors, low, high = np.array([each[2:6] for each in found]).T
     errors = np.where(errors > 0, errors, 1)
     axes.errorbar(
@@ -114,7 +118,7 @@ def _draw_intervals(axes: "Axes", release: Release) -> None:
 def _title(release: Release, shown: int) -> str:
     budget, columns = (
         release.budget,
-        max(np.shape(v)[0] if np.ndim(v) else 1 for v in release.params.values()),
+        max(np.shape(v)[0] if np.ndim(v) else 1 for v in jax.tree.leaves(release.params)),
     )
     title = (
         f"{type(release.family).__name__}, at epsilon {budget.epsilon:g} and delta {budget.delta:g}"

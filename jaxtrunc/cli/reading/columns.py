@@ -45,6 +45,9 @@ class Wanted(NamedTuple):
     # Pairs of one of the `labels` and a label that the user named, which thus means nothing else.
     listed: Sequence[tuple[str, str]] = ()
     described: Described | None = None  # If each column is to be described by itself.
+    has_rest: bool = (
+        False  # Whether all other columns with a name follow `numbers`, and are sorted.
+    )
 
     def listed_for(self, column: str | None) -> list[str]:
         """The labels that were named for it."""
@@ -59,7 +62,7 @@ class Chosen(NamedTuple):
     names: list[str]
     label_names: list[str]
     left_out: dict[str, list[str]]  # By the reason, those that the user did not choose to leave.
-    are_words: list[bool]  # For each column that was asked for as numbers.
+    are_words: dict[str, bool]  # For each column that was asked for as numbers, as it was named.
     are_dates: list[bool]  # For each of labels, whether it was taken for dates.
     date_order: str | None = None
 
@@ -102,6 +105,12 @@ def choose(
     either = (
         chosen if wanted.sorts is True else [_place(names, name) for name in wanted.sorts or ()]
     )
+    called = [shown[p] for p in chosen] if asked is None or isinstance(asked, str) else [*asked]
+    if wanted.has_rest:
+        rest = [p for p, name in enumerate(names) if p not in chosen and _is_a_variable(name)]
+        chosen, either, called = chosen + rest, either + rest, called + [names[p] for p in rest]
+    if last and last[0] in either and kinds[last[0]] == Kind.TEXT:
+        chosen, labels, last = [p for p in chosen if p not in last], labels + last, []
     as_text, apart, dated = {Kind.TEXT, Kind.BINARY, Kind.DATE, Kind.TIME}, [], []
     if (described := wanted.described) is not None:
         as_text = as_text if described.finds_labels else {Kind.DATE}
@@ -120,7 +129,12 @@ def choose(
     named = [shown[p] for p in places], [shown[p] for p in labels]
     first = len(wanted.labels) - len(apart)  # Those before it name groups and people.
     are_dates = [place in dated and number >= first for number, place in enumerate(labels)]
-    return Chosen(places, labels, *named, left_out, [p in words for p in chosen], are_dates)
+    are_words = {name: place in words for name, place in zip(called, chosen, strict=False)}
+    return Chosen(places, labels, *named, left_out, are_words, are_dates)
+
+
+def _is_a_variable(name: str) -> bool:
+    return bool(name) and not name.startswith("__index_level_") and not is_identifier(name)
 
 
 def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:

@@ -11,7 +11,7 @@ from jaxtrunc.estimation.problem import Problem, checked_problem
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.survival import Survival
-from jaxtrunc.methods.glm.regress import require_regression
+from jaxtrunc.methods.regression.regress import require_regression
 from jaxtrunc.methods.sgd import kernel
 from jaxtrunc.methods.sgd.kernel import SGDInfo, SGDState
 from jaxtrunc.methods.sgd.settings import SGD, Schedule
@@ -64,8 +64,8 @@ def sgd_init(
     grant, x, problem = checked_problem(key, family, x, epsilon, delta, survival)
     if family.has_response:
         require_regression(problem, truncation)
-    if family.is_descriptive:
-        raise TypeError("family must not be Summary or Categorical here: use fit")
+    if family.is_descriptive or family.is_loss:
+        raise TypeError("family must not be a Loss, Summary or Categorical here: use fit")
     if not isinstance(method, SGD):
         raise TypeError("method must be a jaxtrunc.SGD")
     require_within_limits(x, problem, integrates=True)

@@ -13,9 +13,9 @@ from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Outcome, RowCounts
 from jaxtrunc.estimation.status import Status
 from jaxtrunc.families.base import Family, Params
-from jaxtrunc.methods.glm import scores
-from jaxtrunc.methods.glm.coefficients import Coefficients
-from jaxtrunc.methods.glm.regress import Regressed, regress
+from jaxtrunc.methods.regression.coefficients import Coefficients
+from jaxtrunc.methods.regression.regress import regress
+from jaxtrunc.methods.regression.report import Regressed
 from jaxtrunc.methods.sgd.objective import Average, BatchQuery, Moments
 from jaxtrunc.methods.sgd.settings import Schedule
 from jaxtrunc.privacy.accounting.account import Account
@@ -29,14 +29,11 @@ from jaxtrunc.privacy.rows.base import Rows
 class RegressionObjective:
     """An `Objective` that pools the scores, and carries the noise in one batch's mean score."""
 
+    family: Family
     warm: Regressed
     root: Array  # The inverse square root of its Hessian, and zero where noise hides that.
     batch_size: int = static()
     length: int = static()
-
-    @property
-    def family(self) -> Family:
-        return self.warm.iterate.model.family
 
     @property
     def is_started(self) -> Array:
@@ -54,7 +51,7 @@ class RegressionObjective:
         warm, one = self.warm.iterate, jnp.ones_like(position[0])
         return BatchQuery(
             functools.partial(
-                scores.limited_scores, self._model(position), warm.evidence.basis, warm.radius
+                self._model(position).clipped_scores, warm.evidence.basis, warm.radius
             ),
             Whitening(jnp.zeros_like(position), None, None),
             {1: MomentPlan(warm.radius, one, 0 * one)},
@@ -67,13 +64,14 @@ class RegressionObjective:
         return -self.root @ score, sigma
 
     def project(self, old: Array, wanted: Array) -> Array:
-        return jnp.where(jnp.isfinite(self._model(wanted).sigma), wanted, old)
+        return jnp.where(jnp.isfinite(self._model(wanted).dispersion), wanted, old)
 
     def to_average(self, old: Array, new: Array, moments: Moments) -> tuple:
         return old, self._mean_score(moments)[0]
 
     def params(self, position: Array) -> Params:
-        return self._model(position).params()
+        sigma = {} if self.warm.sigma is None else {"sigma": self.warm.sigma.value}
+        return self._model(position).params() | sigma
 
     def outcome(self, average: Average, carry: Any) -> Outcome:
         warm, (steps, position, score) = self.warm.iterate, average
@@ -106,4 +104,6 @@ def warm_start(
     curvature = warm.iterate.evidence.curvature()
     scales = jnp.maximum(curvature.values, curvature.noise) ** -0.5
     root = curvature.matrix(jnp.where(curvature.hidden, 0, scales))
-    return RegressionObjective(warm, root, schedule.batch_size, rows.length), account
+    return RegressionObjective(
+        problem.family, warm, root, schedule.batch_size, rows.length
+    ), account

@@ -39,6 +39,11 @@ def settled(x: Any, width: int) -> Any:
         return Column(Kind.UNDECLARED, lists.of_width(x, width))
 
 
+def names_in(x: Any) -> list[str]:
+    """Of the columns of a frame or a dict."""
+    return [name for name, _ in _named_parts(x) or () if name is not None]
+
+
 def read_named(argument: str, x: Any, names: Sequence[str]) -> dict[str, Column]:
     """Those columns of a frame or a dict. The others are not looked at."""
     named = _named_parts(x) or ([(dataframes.name_of(x), x)] if dataframes.is_series(x) else [])

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrunc.privacy.input import expressions, levels, lists
+from jaxtrunc.privacy.input import expressions, levels, lists, products
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.containers import read_named
 from jaxtrunc.privacy.input.formula import Factor, Formula, parse
@@ -36,8 +36,20 @@ class Design(NamedTuple):
         return (*features, parse(self.formula).response.text)
 
     def flags(self) -> np.ndarray:
-        """Which features are dummies, and so hold 0 or 1."""
-        return np.array([all(p is not None for *_, p in parts) for parts in self._features()])
+        """Which features are dummies or conditions, and so hold 0 or 1."""
+        return np.array([not each.numbers and each.constant == 1 for each in self._monomials()])
+
+    def layout(self) -> products.Layout:
+        """What a fit should know of the features."""
+        has_intercept, (first, *_) = parse(self.formula).has_intercept, self._terms()
+        is_partition = not has_intercept and len(first) == 1 and first[0][0][2] is not None
+        partition = tuple(range(len(first[0]) * is_partition))
+        return products.Layout(has_intercept, partition, products.products_among(self._monomials()))
+
+    def references(self, names: Sequence[str]) -> dict[str, Any]:
+        """For each category whose dummies, by their `names`, are compared with a level: that."""
+        compared = (pair for pair in self.levels if any(f"{pair[0]}[T." in name for name in names))
+        return {text: own[0] for text, own in compared if own}
 
     def features(self, columns: Mapping[str, Column]) -> np.ndarray:
         """A row with a missing value, or with a label that is no level, is NaN there."""
@@ -59,14 +71,23 @@ class Design(NamedTuple):
                 made[:, place] = math.prod(part(*each[1:]) for each in parts)
         return made
 
+    def _monomials(self) -> list[products.Monomial]:
+        factors = parse(self.formula).factors
+        known = {each.text: products.monomial_of(each.node) for each in factors}
+
+        def of_part(text: str, code: int | None) -> products.Monomial:
+            return known[text] if code is None else products.Monomial(dummies=(f"{text}[{code}]",))
+
+        return [products.product_of([of_part(*p[1:]) for p in each]) for each in self._features()]
+
     def _features(self) -> list[tuple[Part, ...]]:
         """Each as a product of parts. The first factor varies fastest."""
         return [each[::-1] for term in self._terms() for each in itertools.product(*term[::-1])]
 
     def _terms(self) -> list[list[Sequence[Part]]]:
         """In the order of statsmodels, the parts of each factor of each term."""
-        terms, listed = parse(self.formula).terms, dict(self.levels)
-        present = {frozenset(f.text for f in term) for term in (*terms, ())}
+        (_, terms, has_intercept), listed = parse(self.formula), dict(self.levels)
+        present = {frozenset(f.text for f in term) for term in (*terms, *[()] * has_intercept)}
         dummies = {
             (text, reduced): [
                 (f"{text}[{'T.' * reduced}{'(other)' if level is None else level}]", text, code)
@@ -83,6 +104,8 @@ class Design(NamedTuple):
             reduced = frozenset(f.text for f in term if f is not factor) in present
             if not reduced and sum(f.text in listed for f in term) > 1:
                 raise ValueError("formula must have each category by itself too: write a*b for a:b")
+            if len(term) == 1:  # With no intercept, the first category stands for it.
+                present.add(frozenset())
             return dummies[factor.text, reduced]
 
         def numbers_in(term: Term) -> frozenset[str]:
@@ -109,13 +132,13 @@ def categories_in(
     """
     listed, unlisted = {}, {}
     for factor in formula.factors:
-        kind = _kind_of(columns[factor.column]) if factor.column else Kind.NUMBER
+        kind = kind_of(columns[factor.column]) if factor.column else Kind.NUMBER
         if factor.levels is not None or kind == Kind.BINARY:
             listed[factor.text] = factor.levels or (False, True)
         elif factor.is_category or kind != Kind.NUMBER:
             unlisted[factor.text] = columns[factor.column or ""].labels(factor.text)
         else:
-            for name in expressions.columns_in(factor.node):
+            for name in expressions.reads(factor.node).numbers:
                 columns[name].require_numbers("x")
     return listed, unlisted
 
@@ -127,17 +150,24 @@ def design_for(
     most_features: int = MOST_FOUND_FEATURES,
 ) -> Design:
     """With the commonest of the levels that were `found`. How many those are raises nothing."""
+    references = {each.text: each.reference for each in parse(formula).factors}
     for most in range(_MOST_LEVELS, 1, -1):
+        every = {**listed, **{text: in_order(each[:most]) for text, each in found.items()}}
+        every = {text: _starting_with(references[text], own) for text, own in every.items()}
         # With fewer than two, an empty level keeps a place for the coefficient.
-        kept = {
-            text: (*in_order(each[:most]), None, None)[: max(len(each[:most]), 2)]
-            for text, each in found.items()
-        }
-        every = {**listed, **kept}
+        every |= {text: (*every[text], None, None)[: max(len(every[text]), 2)] for text in found}
         sizes = ([len(every.get(f.text, "1")) for f in term] for term in parse(formula).terms)
         if sum(map(math.prod, sizes)) <= most_features:
             break
-    return Design(formula, tuple(every.items()))
+    return Design(formula, tuple((text, tuple(own)) for text, own in every.items()))
+
+
+def _starting_with(reference: Any, own: Sequence[Any]) -> tuple[Any, ...]:
+    """A reference that was named is public, and so a level even if it was not found."""
+    if reference is None:
+        return tuple(own)
+    same = [level for level in own if levels.are_alike(level, reference)]
+    return (*(same or [reference])[:1], *(level for level in own if level not in same[:1]))
 
 
 def in_order(labels: Sequence[str]) -> list[str]:
@@ -151,5 +181,6 @@ def in_order(labels: Sequence[str]) -> list[str]:
     return sorted(labels, key=rank)
 
 
-def _kind_of(column: Column) -> Kind:
+def kind_of(column: Column) -> Kind:
+    """Its own, or for a list the usual one of its cells."""
     return lists.usual_kind(column.cells) if column.kind == Kind.UNDECLARED else column.kind

@@ -3,17 +3,19 @@
 import ast
 import functools
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtrunc._core.labels import checked_levels
+from jaxtrunc.privacy.input import levels
 from jaxtrunc.privacy.input.column import Column
 
 _FUNCTIONS: dict[str, Callable] = {
     name: getattr(np, name)
     for name in ("abs", "cos", "exp", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt")
 } | {"I": np.positive}
-_OPERATORS: dict[type, Callable] = {
+_ARITHMETIC: dict[type, Callable] = {
     ast.Add: np.add,
     ast.Sub: np.subtract,
     ast.Mult: np.multiply,
@@ -21,13 +23,29 @@ _OPERATORS: dict[type, Callable] = {
     ast.Pow: np.power,
     ast.USub: np.negative,
     ast.UAdd: np.positive,
+}
+_CONDITIONS: dict[type, Callable] = {
     ast.Lt: np.less,
     ast.LtE: np.less_equal,
     ast.Gt: np.greater,
     ast.GtE: np.greater_equal,
     ast.Eq: np.equal,
     ast.NotEq: np.not_equal,
+    ast.BitAnd: np.logical_and,
+    ast.And: np.logical_and,
+    ast.BitOr: np.logical_or,
+    ast.Or: np.logical_or,
+    ast.Invert: np.logical_not,
+    ast.Not: np.logical_not,
 }
+_OPERATORS = _ARITHMETIC | _CONDITIONS
+
+
+class Reads(NamedTuple):
+    """The columns that an expression reads: as numbers, and to compare with these labels."""
+
+    numbers: list[str]
+    labels: dict[str, list[Any]]
 
 
 def column_in(node: ast.expr) -> str | None:
@@ -38,36 +56,82 @@ def column_in(node: ast.expr) -> str | None:
     return None
 
 
-def evaluate(node: ast.expr, column: Callable[[str], Any]) -> Any:
-    """Its value in each row, given a `column` of floats for each name. Raises if it is refused."""
-    if (name := column_in(node)) is not None:
-        return column(name)
+def unwrapped(node: ast.expr) -> ast.expr:
+    """Without any `I(...)` around it."""
     match node:
-        case ast.Constant(int() | float() as number) if abs(number) < 1e300:
-            return np.float64(number)
-        case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-            return _OPERATORS[type(op)](evaluate(operand, column))
-        case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
-            type(op) in _OPERATORS
-        ):
-            a, b = evaluate(left, column), evaluate(right, column)
-            return np.where(np.isnan(a) | np.isnan(b), np.nan, _OPERATORS[type(op)](a, b))
-        case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), [only], []):
-            if name in _FUNCTIONS:
-                return _FUNCTIONS[name](evaluate(only, column))
-    refused = ast.unparse(node.func if isinstance(node, ast.Call) else node)
-    raise ValueError(
-        f"formula must not use {refused!r}: only terms that look at one row are allowed, which are "
-        f"arithmetic, comparisons, C, Q, {', '.join(_FUNCTIONS)}"
-    )
+        case ast.Call(ast.Name("I"), [inner], []):
+            return unwrapped(inner)
+    return node
+
+
+def is_condition(node: ast.expr) -> bool:
+    """Whether its value is always 0 or 1."""
+    node = unwrapped(node)
+    return isinstance(node, ast.Compare) or type(getattr(node, "op", None)) in _CONDITIONS
+
+
+def evaluate(
+    node: ast.expr, column: Callable[[str], Any], is_among: Callable[[str, tuple], Any]
+) -> Any:
+    """Its value in each row. Raises if it is refused.
+
+    It is given a `column` of floats for each name, and whether that column's label `is_among` some.
+    """
+
+    def apply(op: ast.AST, *operands: Any) -> Any:
+        is_missing = functools.reduce(np.logical_or, map(np.isnan, operands))
+        return np.where(is_missing, np.nan, _OPERATORS[type(op)](*operands))
+
+    def value(node: ast.expr) -> Any:
+        if (name := column_in(node)) is not None:
+            return column(name)
+        if (compared := _compared_labels(node)) is not None:
+            name, labels, is_negated = compared
+            return 1 - is_among(name, labels) if is_negated else is_among(name, labels)
+        match node:
+            case ast.Constant(int() | float() as number) if abs(number) < 1e300:
+                return np.float64(number)
+            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
+                return apply(op, value(operand))
+            case ast.BinOp(left, op, right) | ast.Compare(left, [op], [right]) if (
+                type(op) in _OPERATORS
+            ):
+                _require_conditions(op, left, right)
+                return apply(op, value(left), value(right))
+            case ast.BoolOp(op, operands):
+                return functools.reduce(functools.partial(apply, op), map(value, operands))
+            case ast.Compare(ops=[_, _, *_]):
+                raise _unbracketed()
+            case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), [only], []):
+                if name in _FUNCTIONS:
+                    return _FUNCTIONS[name](value(only))
+        refused = ast.unparse(node.func if isinstance(node, ast.Call) else node)
+        raise ValueError(
+            f"formula must not use {refused!r}: only terms that look at one row are allowed, which "
+            f"are arithmetic, comparisons, & | ~, C, Q, {', '.join(_FUNCTIONS)}"
+        )
+
+    return value(node)
+
+
+def reads(node: ast.expr) -> Reads:
+    """Raises if it is refused."""
+    numbers: dict[str, Any] = {}
+    labels: dict[str, list[Any]] = {}
+
+    def is_among(name: str, listed: tuple) -> np.float64:
+        labels.setdefault(name, []).extend(listed)
+        return np.float64(1)
+
+    with np.errstate(all="ignore"):
+        evaluate(node, lambda name: numbers.setdefault(name, np.float64(1)), is_among)
+    return Reads(list(numbers), labels)
 
 
 def columns_in(node: ast.expr) -> list[str]:
-    """The names that it reads. Raises if it is refused."""
-    names: dict[str, Any] = {}
-    with np.errstate(all="ignore"):
-        evaluate(node, lambda name: names.setdefault(name, np.float64(1)))
-    return list(names)
+    """The names of all that it `reads`."""
+    numbers, labels = reads(node)
+    return list(dict.fromkeys([*numbers, *labels]))
 
 
 def values_of(node: ast.expr, columns: Mapping[str, Column]) -> np.ndarray:
@@ -79,5 +143,45 @@ def values_of(node: ast.expr, columns: Mapping[str, Column]) -> np.ndarray:
         values = np.asarray(columns[name].numbers(), np.float64)
         return np.where(np.isfinite(values), values, np.nan)
 
+    def is_among(name: str, listed: tuple) -> np.ndarray:
+        codes = levels.by_label(name, columns[name], [*listed, None])
+        return np.where(codes < 0, np.nan, codes < len(listed))
+
     with np.errstate(all="ignore"):
-        return evaluate(node, numbers)
+        return evaluate(node, numbers, is_among)
+
+
+def literal_levels(node: ast.expr) -> tuple[Any, ...]:
+    """A list of labels that is written out."""
+    try:
+        listed = ast.literal_eval(node)
+    except (ValueError, TypeError):
+        raise ValueError("formula must list levels as plain text or numbers") from None
+    return checked_levels("levels", listed)
+
+
+def _compared_labels(node: ast.expr) -> tuple[str, tuple, bool] | None:
+    """For `g == "a"`, `g != "a"` or `g in ["a", "b"]`: the name, the labels and whether not."""
+    match node:
+        case ast.Compare(ast.Constant(str()) as text, [ast.Eq() | ast.NotEq() as op], [other]):
+            listed: ast.expr = ast.List([text])
+        case ast.Compare(other, [ast.Eq() | ast.NotEq() as op], [ast.Constant(str()) as text]):
+            listed = ast.List([text])
+        case ast.Compare(other, [ast.In() | ast.NotIn() as op], [ast.List() | ast.Tuple() as both]):
+            listed = both
+        case _:
+            return None
+    if (name := column_in(other)) is None:
+        raise ValueError("formula must compare text with a column, and not with a result")
+    return name, literal_levels(listed), isinstance(op, ast.NotEq | ast.NotIn)
+
+
+def _require_conditions(op: ast.AST, *operands: ast.expr) -> None:
+    """Python reads `a & x > 1` as `(a & x) > 1`, which nobody means."""
+    joins = [each for each in operands if isinstance(each, ast.BinOp) and is_condition(each)]
+    if isinstance(op, ast.cmpop) and joins:
+        raise _unbracketed()
+
+
+def _unbracketed() -> ValueError:
+    return ValueError("formula must put each comparison in brackets, as in I((z > 0) & (x > 40))")

@@ -5,10 +5,11 @@ import contextlib
 import functools
 import importlib.util
 import math
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple, NoReturn
 
-from jaxtrunc._core.labels import checked_levels
+from jaxtrunc._core.labels import text_of
+from jaxtrunc._core.names import is_identifier
 from jaxtrunc.privacy.input import expressions
 
 _LONGEST = 10_000
@@ -24,6 +25,7 @@ class Factor(NamedTuple):
     column: str | None  # If it is a column alone, perhaps inside `C`.
     is_category: bool = False  # Whether it is inside `C`.
     levels: tuple[Any, ...] | None = None  # If they are listed there.
+    reference: Any = None  # The level that `Treatment` names there.
 
 
 class Formula(NamedTuple):
@@ -31,6 +33,7 @@ class Formula(NamedTuple):
 
     response: Factor
     terms: tuple[tuple[Factor, ...], ...]
+    has_intercept: bool
 
     @property
     def factors(self) -> list[Factor]:
@@ -38,15 +41,26 @@ class Formula(NamedTuple):
         return list({factor.text: factor for term in self.terms for factor in term}.values())
 
 
+def has_dot(text: str) -> bool:
+    """Whether it has a `.`, which stands for the other columns."""
+    return bool(_dots(text))
+
+
+def with_columns(text: str, names: Sequence[str], left_out: Collection[Any] = ()) -> str:
+    """With its `.` spelled out: all the `names` but the response's, ids, and those `left_out`."""
+    if not (places := _dots(text)):
+        return text
+    used = expressions.columns_in(parse(_replaced(text, places, "x")).response.node)
+    others = [n for n in names if n not in (*used, *left_out) and n and not is_identifier(n)]
+    if not others:
+        raise ValueError("formula has a dot, and x must have other named columns for it to mean")
+    return _replaced(text, places, f"({' + '.join(map(_quoted, others))})")
+
+
 @functools.lru_cache(maxsize=64)
 def parse(text: str) -> Formula:
     """Raises if `text` is not a formula, or has a term that could look at more than one row."""
-    if not isinstance(text, str) or len(text) > _LONGEST:
-        raise TypeError("formula must be text, such as 'log(wage) ~ education + region'")
-    if importlib.util.find_spec("formulaic") is None:
-        raise ImportError("formula needs its extra: pip install 'jaxtrunc[formula]'")
-    import formulaic
-
+    formulaic = _parser_for(text)
     with _parsing(text):
         tree = formulaic.parser.DefaultFormulaParser().get_ast(text)
     _require_expandable(tree)
@@ -56,12 +70,49 @@ def parse(text: str) -> Formula:
     if [len(term) for term in left] != [1]:
         raise ValueError("formula must have one response, before its ~")
     terms = [term for term in right if [factor.expr for factor in term] != ["1"]]
-    if len(terms) == len(right) or not terms:
-        raise ValueError("formula must keep its intercept, and have at least one other term")
+    if not terms:
+        raise ValueError("formula must have at least one term besides the intercept")
     response = _factor(left[0][0])
     if response.is_category:
-        raise ValueError("formula must have a response that is a number")
-    return Formula(response, tuple(tuple(map(_factor, term)) for term in terms))
+        raise ValueError(f"formula must not put its response in C(): write {response.column} alone")
+    return Formula(
+        response, tuple(tuple(map(_factor, term)) for term in terms), len(terms) < len(right)
+    )
+
+
+def _parser_for(text: str) -> Any:
+    if not isinstance(text, str):
+        raise TypeError("formula must be text, such as 'log(wage) ~ education + region'")
+    if len(text) > _LONGEST:
+        raise ValueError(
+            f"formula must have at most {_LONGEST:,} characters, once any dot is spelled"
+        )
+    if importlib.util.find_spec("formulaic") is None:
+        raise ImportError("formula needs its extra: pip install 'jaxtrunc[formula]'")
+    return importlib.import_module("formulaic")
+
+
+def _dots(text: str) -> list[int]:
+    """The places of those that stand alone, outside any name, number, call or quotation."""
+    _parser_for(text)
+    from formulaic.parser.algos.tokenize import tokenize
+
+    with _parsing(text):
+        tokens = [token for token in tokenize(text) if token.token == "."]
+    return [t.source_start for t in tokens if t.source_start and text[t.source_start] == "."]
+
+
+def _replaced(text: str, places: list[int], new: str) -> str:
+    ends = zip([-1, *places], [*places, len(text)], strict=True)
+    return new.join(text[after + 1 : before] for after, before in ends)
+
+
+def _quoted(name: str) -> str:
+    if name.isidentifier():
+        return name
+    if name.isprintable() and not set(name) & set("`\\"):
+        return f"`{name}`"
+    return "Q('{}')".format("".join(c if c.isalnum() else f"\\U{ord(c):08x}" for c in name))
 
 
 @contextlib.contextmanager
@@ -111,18 +162,34 @@ def _factor(parsed: Any) -> Factor:
     except (SyntaxError, RecursionError, MemoryError):
         raise ValueError(f'formula must name a column inside {text!r} as Q("name")') from None
     match node:
-        case ast.Call(ast.Name("C"), [inner], [] | [ast.keyword("levels")] as listed):
-            if (column := expressions.column_in(inner)) is not None:
-                levels = _listed(listed[0].value) if listed else None
-                return Factor(text, inner, column, True, levels)
+        case ast.Call(ast.Name("C"), [inner, *coding], keywords):
+            return _category(text, inner, coding, {each.arg: each.value for each in keywords})
     if not expressions.columns_in(node):
         raise ValueError(f"formula must not have the constant term {text!r}")
     return Factor(text, node, expressions.column_in(node))
 
 
-def _listed(node: ast.expr) -> tuple[Any, ...]:
-    try:
-        levels = ast.literal_eval(node)
-    except (ValueError, TypeError):
-        raise ValueError("formula must list levels as plain text or numbers") from None
-    return checked_levels("levels", levels)
+def _category(text: str, inner: ast.expr, coding: list[ast.expr], keywords: dict) -> Factor:
+    """`C(column)`, with `Treatment(reference)` or `levels=[...]` or both."""
+    listed, column = keywords.pop("levels", None), expressions.column_in(inner)
+    if column is None or keywords or len(coding) > 1:
+        raise ValueError(
+            f'formula must write {text} as C(column), C(column, Treatment("level")) or '
+            "C(column, levels=[...])"
+        )
+    levels = None if listed is None else expressions.literal_levels(listed)
+    reference = _reference(coding[0]) if coding else None
+    if levels and reference is not None and text_of(reference) not in map(text_of, levels):
+        raise ValueError(f"formula must name a reference among the levels that {text} lists")
+    return Factor(text, inner, column, True, levels, reference)
+
+
+def _reference(coding: ast.expr) -> Any:
+    match coding:
+        case ast.Name("Treatment") | ast.Call(ast.Name("Treatment"), [], []):
+            return None
+        case ast.Call(ast.Name("Treatment"), [level], []) | ast.Call(
+            ast.Name("Treatment"), [], [ast.keyword("reference", level)]
+        ):
+            return expressions.literal_levels(ast.List([level]))[0]
+    raise ValueError(f"formula must code a category by Treatment, not {ast.unparse(coding)!r}")

@@ -8,6 +8,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.privacy.input import cells
 from jaxtrunc.privacy.input.column import Column, Kind
@@ -42,6 +43,8 @@ def by_label(argument: str, column: Column, levels: Sequence[Any]) -> np.ndarray
 def as_a_cell(column: Column, level: Any) -> Any:
     """What a listed `level` means in the column's dtype. So 1 is `True` among booleans."""
     value, dtype = _as_number(level), column.cells.dtype
+    if level is None:
+        return None
     if column.kind == Kind.BINARY:
         return {0.0: False, 1.0: True}.get(value, _BOOLEANS.get(str(level).lower(), level))
     if column.kind != Kind.NUMBER or column.as_written is not None or not math.isfinite(value):
@@ -50,6 +53,11 @@ def as_a_cell(column: Column, level: Any) -> Any:
         fits = abs(value) <= float(jnp.finfo(dtype).max)
         return plain_numbers(np.array([value], dtype))[0] if fits else level
     return int(level) if isinstance(level, bool) else decimal.Decimal(str(level).strip())
+
+
+def are_alike(first: Any, second: Any) -> bool:
+    """Whether two levels have the same text, or spell the same number."""
+    return text_of(first) == text_of(second) or _as_number(first) == _as_number(second)
 
 
 def as_numbers(codes: Any) -> Any:

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.input.containers import settled
+from jaxtrunc.privacy.input.row_parts import read_parts
 
 # The sample that is kept in memory, for locating and the early steps.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, _FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
@@ -27,15 +28,17 @@ def is_source(x: Any) -> bool:
 class Source:
     """A function that returns chunks of rows, or a memory-mapped array, that can be read again."""
 
-    def __init__(self, x: Callable[[], Iterable[Any]] | np.memmap, pairs: bool = False) -> None:
-        """With `pairs`, a chunk may be `(features, response)`."""
-        self._pairs = pairs
+    def __init__(
+        self, x: Callable[[], Iterable[Any]] | np.memmap, pairs: bool = False, parts: bool = False
+    ) -> None:
+        """With `pairs`, a chunk may be `(features, response)`, and with `parts` as for a `Loss`."""
+        self._pairs, self._parts = pairs, parts
         self._open = x if callable(x) else lambda: _slices(x)
-        self._first_pass = _with_a_long_start(self._chunks(), pairs)
+        self._first_pass = _with_a_long_start(self._chunks(), pairs or parts)
         first = next(self._first_pass, None)
         if first is None:
             raise ValueError("x must give at least one chunk")
-        given = table.read_table(first, pairs)
+        given, self.first_parts = self._read(first), first if parts else None
         self.column_names, self.first = given.names(), _as_matrix(given)
         self._places = _places_by_name(given)
         self.dtype = np.float64 if needs_double(self.first) else np.float32
@@ -91,6 +94,9 @@ class Source:
             raise ValueError(f"x changed its length between passes: it had {self.count:,} rows")
         yield buffer
 
+    def _read(self, chunk: Any) -> table.Table:
+        return read_parts(chunk, False)[0] if self._parts else table.read_table(chunk, self._pairs)
+
     def _chunks(self) -> Iterator[Any]:
         with _naming_the_source():
             yield from self._open()
@@ -101,9 +107,9 @@ class Source:
         for chunk in chunks:
             if self._pairs and isinstance(chunk, tuple):
                 chunk = (*map(settled, chunk, (width - 1, 1)), *chunk[2:])
-            else:
+            elif not (self._parts and isinstance(chunk, tuple)):
                 chunk = settled(chunk, width)
-            given = table.read_table(chunk, self._pairs)
+            given = self._read(chunk)
             rows, places = _as_matrix(given), _places_by_name(given)
             if rows.shape[1] != width:
                 raise ValueError(f"x must have {width} column(s) in every chunk")

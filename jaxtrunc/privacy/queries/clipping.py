@@ -15,6 +15,11 @@ def checked_truncation(truncation: Any) -> Truncation:
     return truncation
 
 
+def checked_radius(radius: Array) -> Array:
+    """The nearest of which a norm that underflows is far inside, and at which no sum overflows."""
+    return jnp.clip(jnp.nan_to_num(radius), 1e-12, 1e12)
+
+
 def clip_weight(squared_norm: Array, radius: Array, truncation: Truncation) -> Array:
     """A weight `w` in `[0, 1]` with `w * norm <= radius`; zero if the norm is NaN or infinite.
 

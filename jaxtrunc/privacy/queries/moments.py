@@ -18,12 +18,9 @@ from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.privacy.accounting.account import Account, Noisy, Request, add_noise
 from jaxtrunc.privacy.noise.summation import Sum, of_blocks
 from jaxtrunc.privacy.queries.blocks import Whitened, squared_norms, whiten_blocks
-from jaxtrunc.privacy.queries.clipping import Truncation
+from jaxtrunc.privacy.queries.clipping import Truncation, checked_radius
 from jaxtrunc.privacy.queries.statistics import ClippedMoment, NormCounts
 from jaxtrunc.privacy.rows.base import Rows, Subset
-
-# A norm that underflows is far inside such a radius, and no sum of squares overflows.
-_RADIUS_RANGE = (1e-12, 1e12)
 
 
 class HistogramPlan(NamedTuple):
@@ -179,4 +176,4 @@ def _release_moments(
 
 
 def _radii(plans: dict[int, MomentPlan]) -> dict[int, Array]:
-    return {k: jnp.clip(jnp.nan_to_num(plans[k].radius), *_RADIUS_RANGE) for k in sorted(plans)}
+    return {k: checked_radius(plans[k].radius) for k in sorted(plans)}

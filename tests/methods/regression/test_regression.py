@@ -92,6 +92,16 @@ def test_collinear_features_are_flagged_and_the_other_coefficient_stands(rng, ep
     assert sound >= (10 if epsilon == 1 else 20)
 
 
+@pytest.mark.parametrize("standardised", [False, True])
+def test_a_rare_reference_level_does_not_unsettle_the_steps(rng, standardised):
+    for seed in range(10):
+        x = np.eye(4)[rng.choice(4, N, p=[0.02, 0.2, 0.2, 0.58]), 1:]
+        x = (x - x.mean(axis=0)) / x.std(axis=0) if standardised else x
+        mean = x @ ([0.5, -0.2, 0.4] / x.std(axis=0))
+        release = fit("linear", x, mean + rng.standard_normal(N), seed)[2]
+        assert np.mean((jt.predict(release, x) - mean) ** 2) < 0.03
+
+
 def test_a_constant_feature_gets_no_coefficient(rng):
     x, y = simulate("linear", rng)
     x[:, 0] = 7
@@ -118,7 +128,10 @@ def test_an_offset_is_an_exposure(rng):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["ISLR/Wage", "ISLR/Default", "AER/NMES1988", "AER/CPS1988"])
+@pytest.mark.parametrize(
+    "name",
+    ["ISLR/Wage", "ISLR/Default", "AER/NMES1988 negative binomial", "AER/NMES1988", "AER/CPS1988"],
+)
 def test_a_real_table_at_epsilon_one(name):
     lost, refused, held = named_regressions.study(name, 41)
     # The median of 41 such losses has a standard error of an eighth of itself.

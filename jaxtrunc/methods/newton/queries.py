@@ -1,4 +1,4 @@
-"""The two queries that a regression asks, as means over the usable rows."""
+"""The queries that the steps ask, as means over the usable rows."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -7,10 +7,13 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.whitening import Whitening
-from jaxtrunc.methods.glm import tuning
+from jaxtrunc.methods.newton.norms import EDGES
 from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.derivatives import DerivativePlan, NoisyDerivatives, noisy_derivatives
 from jaxtrunc.privacy.queries.moments import HistogramPlan, MomentPlan, noisy_moments, noisy_norms
-from jaxtrunc.privacy.rows.base import Features, Rows, Subset
+from jaxtrunc.privacy.rows.base import Rows, Subset
+
+OfRows = Callable[[Array], Array]
 
 
 class Table(NamedTuple):
@@ -23,35 +26,43 @@ class Table(NamedTuple):
     def mean(
         self,
         account: Account,
-        features: Callable[[Array], Array],
+        features: OfRows,
         order: int,
         radius: Array,
         share: Array,
         by_person: bool = False,
-    ) -> tuple[Array, Array, Account]:
-        """A clipped moment of the `features` for each usable row, and its noise.
-
-        If it is taken `by_person`, it is a moment of each person's mean.
-        """
+    ) -> tuple[Noisy, Account]:
+        """A clipped moment of the `features`. If it is `by_person`, of each person's mean."""
         rows = self.rows.averaged(features) if by_person else self.rows.viewed(features)
         origin = Whitening(jnp.zeros(rows.width, rows.dtype), None, None)
         plans = {order: MomentPlan(radius, share, 0 * share)}
         moments, account = noisy_moments(account, rows, origin, plans, "tapered", self.subset)
-        total, sigma = moments[order].sum
-        return total / self.size, sigma / self.size, account
+        return self._per_row(moments[order].sum), account
+
+    def derivatives(
+        self, account: Account, features: OfRows, plan: DerivativePlan
+    ) -> tuple[NoisyDerivatives, Account]:
+        """The score and the Hessian."""
+        sums, account = noisy_derivatives(account, self.rows.viewed(features), self.subset, plan)
+        return NoisyDerivatives(*map(self._per_row, sums)), account
 
     def histogram(
-        self, account: Account, features: Features, unit: Array, share: Array
+        self, account: Account, features: OfRows, unit: Array, share: Array
     ) -> tuple[Noisy, Account]:
         """The part of the rows in each bin of the norms of the `features`, in that `unit`."""
-        plan = HistogramPlan(unit, tuning.EDGES, share)
+        plan = HistogramPlan(unit, EDGES, share)
         counts, account = noisy_norms(account, self.rows.viewed(features), self.subset, plan)
-        return Noisy(counts.value[1:] / self.size, counts.sigma / self.size), account
+        return self._per_row(Noisy(counts.value[1:], counts.sigma)), account
 
     @property
     def size(self) -> Array:
         """The usable rows in the subset."""
         return self.usable * self.rows.count_in(self.subset)
+
+    @property
+    def whole_size(self) -> Array:
+        """The usable rows in all."""
+        return self.usable * self.rows.count
 
     def whole_if(self, condition: Array) -> "Table":
         """All the rows if `condition` holds, and else the same subset."""
@@ -63,3 +74,6 @@ class Table(NamedTuple):
     def resized(self, wanted: Array) -> "Table":
         """With about that many usable rows, or as many as are at hand."""
         return self._replace(subset=self.rows.resize(self.subset, wanted / self.usable))
+
+    def _per_row(self, total: Noisy) -> Noisy:
+        return Noisy(total.value / self.size, total.sigma / self.size)

@@ -1,0 +1,62 @@
+"""The units of a loss and of its parameters, found from the gradients as a column's are."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._core.whitening import Whitening
+from jaxtrunc.families.loss import Loss
+from jaxtrunc.methods.locating.bulk import Wanted
+from jaxtrunc.methods.locating.search import Located, find_columns
+from jaxtrunc.methods.loss.parameters import Parameters
+from jaxtrunc.methods.newton.schedule import FOR_TAILS
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.rows.base import Rows, Subset
+
+WANTED = Wanted(center=False, scale=True, tails=True)
+
+
+def first_model(
+    account: Account,
+    rows: Rows,
+    subset: Subset | None,
+    family: Loss,
+    *,
+    # A gradient with rare large values is scaled so that those are no larger than this [tuning].
+    reach_in_scales: float = 2.8,
+) -> tuple[Parameters, Located, Account]:
+    """At `initial`. The columns that were located are the gradient's entries and the residual."""
+    flat = family.flat_initial(rows.dtype)
+    shown = rows.viewed(jax.vmap(functools.partial(_gradient_and_residual, family, flat)))
+    origin = Whitening(jnp.zeros(flat.size + 1, rows.dtype), None, None)
+    located, account = find_columns(account, shown, subset, origin, WANTED, None, FOR_TAILS)
+    location = located.location
+    is_seen = location.found & (location.scale > 0)
+    sizes = jnp.maximum(location.scale, location.is_long * location.reach / reach_in_scales)
+    loss_unit = jnp.square(jnp.where(is_seen[-1], sizes[-1], 1))
+    # A gradient may be zero at the start alone. Such a parameter is taken to move as the others do.
+    units, is_seen = loss_unit / sizes[:-1], is_seen[:-1]
+    usual = jnp.exp(jnp.mean(jnp.log(units), where=is_seen))
+    units = jnp.where(is_seen, units, jnp.nan_to_num(usual, nan=1))
+    reach = jnp.where(is_seen & location.is_long[:-1], location.reach[:-1] / sizes[:-1], 0)
+    model = Parameters(family, flat, units, loss_unit, reach, is_rough=jnp.zeros((), bool))
+    return model, located, account
+
+
+def _gradient_and_residual(family: Loss, flat: Array, row: Array) -> Array:
+    """The residual is the gradient over the root of the curvature along it, as in least squares.
+
+    Where the loss is nearly straight that is too large, and the root of the loss stands for it.
+    The gradient shows without its signs, so that rare rows share a bin.
+    """
+    (value, gradient), turn = jax.linearize(
+        jax.value_and_grad(lambda at: family.of_row(at, row)), flat
+    )
+    size = jnp.max(jnp.abs(gradient))
+    along = gradient / size
+    residual = size * (along @ along) / jnp.sqrt(jnp.abs(along @ turn(along)[1]))
+    residual = jnp.fmin(residual, jnp.sqrt(2 * jnp.abs(jnp.where(value == 0, jnp.nan, value))))
+    residual = jnp.where(jnp.isfinite(residual) & (size > 0), residual, 0)
+    return jnp.where(jnp.isfinite(value), jnp.append(jnp.abs(gradient), residual), jnp.nan)

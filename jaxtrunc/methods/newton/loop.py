@@ -1,0 +1,53 @@
+"""The loop of noisy Newton steps."""
+
+import math
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc.methods.newton import schedule, search
+from jaxtrunc.methods.newton.leverage import leverage_for
+from jaxtrunc.methods.newton.measuring import choose_radius, measure
+from jaxtrunc.methods.newton.model import Iterate, Model
+from jaxtrunc.methods.newton.norms import all_of_norm
+from jaxtrunc.methods.newton.pooling import no_evidence
+from jaxtrunc.methods.newton.queries import Table
+from jaxtrunc.methods.newton.state import Clipped, Descent
+from jaxtrunc.methods.newton.stepping import advance
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+
+
+def run_newton(
+    account: Account, table: Table, model: Model, diagonal: Array, proceed: Array
+) -> tuple[Descent, Account]:
+    """Spend all but the sandwich's share, from a `model` whose Hessian is about `diagonal`."""
+    traits, mu, evidence = model.traits, account.mu, no_evidence(diagonal)
+    part = schedule.early_table(table, traits, mu)
+    plan = schedule.schedule_for(traits, part, account.remaining, mu, model.step_noise(evidence))
+
+    def step(carry: tuple[Descent, Account]) -> tuple[Descent, Account]:
+        state, account = carry
+        shares = plan.shares(state.progress, account.remaining)
+        state = state.using_rough_hessian(state.is_rough & ~shares.is_last)
+        leverage = leverage_for(traits, state.clipped.widening, part.size, mu, shares)
+        state, radius, account = choose_radius(account, state, part, shares)
+        state, account = measure(account, state, part, shares, radius, leverage)
+        for_trial = search.FOR_TRIAL * plan.early_share
+        state, account = advance(account, state, part, shares.is_last, leverage, for_trial)
+        return state._replace(progress=state.progress.after(shares)), account
+
+    one, zero, no = jnp.ones_like(mu), jnp.zeros_like(mu), jnp.zeros((), bool)
+    first = Iterate(model, evidence, all_of_norm(one), math.sqrt(traits.size) * one)
+    start = Descent(
+        iterate=first,
+        histogram=Noisy(first.norms.masses, one),
+        rows_seen=part.size,
+        chance=one,
+        clipped=Clipped(zero, one, zero),
+        region=search.unbounded(diagonal),
+        progress=schedule.Progress(jnp.int32(0), jnp.int32(0), zero, no),
+        is_rough=no,
+        was_rough=no,
+        is_adrift=no,
+    )
+    return lax.while_loop(lambda c: proceed & plan.goes_on(c[0].progress), step, (start, account))

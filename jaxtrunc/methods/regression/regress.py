@@ -1,0 +1,152 @@
+"""A regression, from the rows to a release."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxtrunc._core.sets import Box
+from jaxtrunc.estimation.prior import Prior
+from jaxtrunc.estimation.problem import Problem
+from jaxtrunc.estimation.release import Release, released
+from jaxtrunc.estimation.status import ColumnStatus, Status
+from jaxtrunc.families.gaussian import Gaussian
+from jaxtrunc.families.response import Regression, regression_of
+from jaxtrunc.methods.full_batch.config import config_for
+from jaxtrunc.methods.full_batch.start import Start, locate
+from jaxtrunc.methods.locating.columns import Location
+from jaxtrunc.methods.newton import schedule
+from jaxtrunc.methods.newton.descent import faint_variance
+from jaxtrunc.methods.newton.loop import run_newton
+from jaxtrunc.methods.newton.queries import Table
+from jaxtrunc.methods.newton.sandwich import ROWS_PER_PARAMETER
+from jaxtrunc.methods.newton.spread import measure_spread
+from jaxtrunc.methods.regression import residuals
+from jaxtrunc.methods.regression.coefficients import Coefficients, response
+from jaxtrunc.methods.regression.loadings import as_if_centred, loadings_for
+from jaxtrunc.methods.regression.report import EARLY_FAILURES, Regressed
+from jaxtrunc.methods.regression.safeguards import safeguards_for
+from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.rows.base import Rows
+
+
+def require_regression(problem: Problem, truncation: str) -> None:
+    """Raise if the arguments ask for something that a regression does not have."""
+    _family(problem)
+    if truncation != "tapered":
+        raise ValueError("truncation must be 'tapered' for a regression")
+
+
+def regression_to_release(grant: Grant, rows: Rows, problem: Problem, prior: Prior) -> Release:
+    """Spend the whole budget on locating the columns and on Newton steps."""
+    account = grant.open()
+    fitted, shares, _ = regress(account, rows, problem, prior)
+    outcome = fitted.outcome(fitted.usable * rows.count)
+    return released(problem.family, outcome, fitted.rows, grant.cost(shares, account))
+
+
+def regress(
+    account: Account,
+    rows: Rows,
+    problem: Problem,
+    prior: Prior,
+    *,
+    # The residuals' part of what the steps leave, where they are asked about.
+    for_residuals: float = 0.5,
+    # With under this part of the advised rows, a fit in which no slope shows is refused.
+    far_short: float = 0.75,
+) -> tuple[Regressed, dict[str, Array], Account]:
+    """Fit a table whose last column is the response, with all that is in a new `account`."""
+    family = _family(problem)
+    prior.check_columns(rows.width)
+    joint = rows.viewed(lambda table: table.at[:, -1].set(response(family, table)))
+    config = config_for(Gaussian(), "tapered", has_survival=False)
+    start, located = locate(
+        account, joint, Gaussian(), prior, config, _known(problem), schedule.FOR_TAILS
+    )
+    model, diagonal = _first_model(family, problem, start)
+    table, traits = Table(rows, start.subset, start.usable), model.traits
+    status, causes = _early_status(start, account, table.whole_size, traits.size)
+
+    descent, stepped = run_newton(located, table, model, diagonal, proceed=status == 0)
+    iterate, end, sigma, failures = descent.iterate, stepped, None, {}
+    part, left = schedule.early_table(table, traits, account.mu), end.remaining * (status == 0)
+    if family.is_least_squares:
+        sigma, end = residuals.measure_sigma(end, part, iterate, for_residuals * left)
+    if family.is_classifier:
+        separable, end = residuals.is_separable(end, part, iterate, for_residuals * left)
+        failures[Status.NOT_IDENTIFIED] = separable
+    if traits.needs_trials:
+        failures[Status.NOT_CONVERGED] = descent.is_adrift
+    spread, end = measure_spread(end, part, iterate, end.remaining * (status == 0))
+
+    faint, features = faint_variance(table.whole_size, account.mu), model.loadings.center.size
+    needed = schedule.advised_rows(traits, account.mu, start.rows_needed)
+    rows_are = table.whole_size < far_short * needed, needed, start.usable
+    fitted = Regressed(
+        iterate, spread, sigma, faint, causes[:features], status, failures, *rows_are
+    )
+    return fitted, descent.shares(account, located, stepped, end), end
+
+
+def _family(problem: Problem) -> Regression:
+    family, survival = regression_of(problem.family), problem.survival
+    if survival is None:
+        return family
+    if not (isinstance(survival, Box) and jnp.size(survival.low) == jnp.size(survival.high) == 1):
+        raise ValueError(
+            "survival must be an interval Box(low, high) of a LinearRegression's response"
+        )
+    return family.cut_to(survival.low.reshape(()), survival.high.reshape(()))
+
+
+def _known(problem: Problem) -> Any:
+    """The columns that need not be looked for. The first step needs even a flag's mean response."""
+    if problem.flags is None:
+        return None
+    products = np.array([each.lower[0] for each in problem.layout.products], int)
+    return problem.flags.at[-1].set(False).at[products].set(True)
+
+
+def _first_model(family: Regression, problem: Problem, start: Start) -> tuple[Coefficients, Array]:
+    """One with no slopes, and its Hessian's diagonal."""
+    location, units = as_if_centred(start.location, start.whitening.scales(), problem.layout)
+    center, count = location.center, units.size - 1 - problem.has_offset
+    features = Location(*(field[:count] for field in location))
+    loadings = loadings_for(features, units[:count], problem.layout)
+    # Rare values of size `reach` have the variance `p reach^2`, and move the mean by `p reach`.
+    rare = location.has_mode[-1] * location.scale[-1] ** 2 / location.reach[-1]
+    rare *= jnp.where(family.possible(center[-1] + 1), 1, -1) * (family.rare_score(rare) > 0)
+    predictor, dispersion, curvature = family.start(center[-1] + rare, units[-1])
+    coefficients = loadings.constant.size
+    intercept = (predictor - problem.has_offset * center[-2]) * loadings.constant[0]
+    beta = jnp.zeros(coefficients, center.dtype).at[0].set(intercept)
+    diagonal = jnp.hstack([jnp.full(coefficients, curvature[0]), *curvature[1:]])
+
+    slope = jax.grad(lambda y: family.derivatives(predictor, y, dispersion).score[0])(center[-1])
+    slope = jnp.abs(slope) / jnp.sqrt(curvature[0])
+    safeguards = safeguards_for(location, units, loadings, diagonal.size, slope)
+    flags = problem.has_offset, problem.layout.has_intercept
+    return Coefficients(family, loadings, beta, dispersion, safeguards, *flags), diagonal
+
+
+def _early_status(start: Start, account: Account, rows: Array, size: int) -> tuple[Array, Array]:
+    """What locating found wrong with the table, and with each column."""
+    location, found = start.location, jnp.all(start.location.found)
+    failures = [
+        ~start.valid | (account.remaining <= 0),
+        location.is_empty[-1] | found & (location.scale[-1] == 0),
+        ~found | (rows < ROWS_PER_PARAMETER * size),
+    ]
+    causes = jnp.select(
+        [
+            location.is_empty,
+            ~location.found & jnp.any(location.found),
+            location.found & (location.scale == 0),
+        ],
+        [ColumnStatus.EMPTY, ColumnStatus.NOT_FOUND, ColumnStatus.CONSTANT],
+    )
+    return jnp.select(failures, EARLY_FAILURES, Status.OK), causes

@@ -1,0 +1,77 @@
+"""What the residuals add to a report: the sd of a linear model's, and a classifier's errors."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc.estimation.hidden_tail import Tail
+from jaxtrunc.methods.newton.model import Iterate
+from jaxtrunc.methods.newton.norms import read_norms
+from jaxtrunc.methods.newton.queries import Table
+from jaxtrunc.methods.regression.coefficients import mean_curvature
+from jaxtrunc.privacy.accounting.account import Account
+
+
+class Sigma(NamedTuple):
+    """The residuals' standard deviation."""
+
+    value: Array
+    stderr: Array
+    is_cut: Array  # Whether what clipping took from it is much beside its other errors.
+
+
+def measure_sigma(
+    account: Account,
+    part: Table,
+    iterate: Iterate,
+    share: Array,
+    *,
+    # The part of what the expected tail would add that counts as an error [survey].
+    heavier_tails: float = 0.07,
+) -> tuple[Sigma, Account]:
+    """A histogram of their sizes gives the radius for their mean square."""
+    model, whole = iterate.model, part.resized(jnp.inf * share)
+
+    def residuals(table: Array) -> Array:
+        predictor, y, unit = model.arguments(table)
+        return ((y - predictor) / unit)[:, None]
+
+    histogram, account = part.histogram(account, residuals, jnp.sqrt(iterate.level), share / 2)
+    # Heavier tails than the likely ones would rule a square.
+    norms = read_norms(histogram, jnp.sqrt(iterate.level), Tail.likely)
+    radius = norms.best_radius(whole.size, account.mu * jnp.sqrt(share / 2), 1, 1.0, power=2)
+    radius = jnp.maximum(radius, iterate.radius / model.traits.size**0.5)
+    (mean, noise), account = whole.mean(account, residuals, 2, radius, share / 2)
+
+    rows, bias = part.rows, norms.clipped(radius, power=2)
+    relative = jnp.maximum(norms.kurtosis(radius) - 1, 1) / whole.size
+    relative += (rows.count_sigma / rows.count) ** 2
+    error = jnp.sqrt(noise**2 + mean[0, 0] ** 2 * relative)
+    variance = jnp.maximum(mean[0, 0], error / 2) + bias / 2
+    sigma = model.dispersion * jnp.sqrt(variance)
+    doubt = jnp.maximum(bias, heavier_tails * read_norms(histogram, norms.unit).clipped(radius, 2))
+    return Sigma(sigma, sigma * jnp.hypot(error, doubt) / (2 * variance), bias > error / 4), account
+
+
+def is_separable(
+    account: Account,
+    part: Table,
+    iterate: Iterate,
+    share: Array,
+    *,
+    # Classes can only be called separable once the standardised slopes are this long [edge_cases].
+    steep: float = 5.0,
+) -> tuple[Array, Account]:
+    """Whether the predictor is steep, and wrong far less often than so steep a model would be."""
+    model = iterate.model
+
+    def mistakes(table: Array) -> Array:
+        predictor, y, _ = model.arguments(table)
+        return jnp.round(jnp.abs(y - model.family.mean(predictor)))[:, None]
+
+    (mean, noise), account = part.mean(account, mistakes, 2, 1.001 + 0 * share, share)
+    # Across a boundary, the chance of an error adds up to `2 log 2` times the variance.
+    expected = 2 * jnp.log(2.0) * mean_curvature(iterate.evidence)
+    few = mean[0, 0] < jnp.maximum(expected / 2, 2 * noise)
+    return few & (jnp.linalg.norm(model.beta[1:]) > steep), account

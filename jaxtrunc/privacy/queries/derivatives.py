@@ -1,0 +1,91 @@
+"""A loss's score and Hessian in one query, for little more than the price of either."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc._core.whitening import Whitening
+from jaxtrunc.privacy.accounting.account import Account, Noisy, Request, add_noise
+from jaxtrunc.privacy.queries.blocks import Whitened, whiten_blocks
+from jaxtrunc.privacy.queries.clipping import checked_radius, clip_weight
+from jaxtrunc.privacy.queries.statistics import ClippedMoment
+from jaxtrunc.privacy.rows.base import Rows, Subset
+
+# The part of a row's bound that its score may take. The rest leaves every row a third of its
+# Hessian's, and costs the score 5% more noise.
+FOR_SCORE = 0.95
+
+
+class DerivativePlan(NamedTuple):
+    """A row shows its score, of that `size`, and then its Hessian or a root of it."""
+
+    size: int
+    has_roots: bool  # If so, the Hessian is `y y^T`, and the row shows `y`.
+    radius: Array  # Of a score.
+    hessian_radius: Array  # In Frobenius norm.
+    share: Array
+    count_shares: tuple[Array, Array]  # For the rows beyond each radius.
+
+
+class NoisyDerivatives(NamedTuple):
+    """Sums over the rows."""
+
+    score: Noisy
+    hessian: Noisy
+    long_scores: Noisy  # The number of rows that reach their radius.
+    large_hessians: Noisy
+
+
+def noisy_derivatives(
+    account: Account, rows: Rows, subset: Subset | None, plan: DerivativePlan
+) -> tuple[NoisyDerivatives, Account]:
+    """The sum of the clipped scores, and that of the clipped Hessians.
+
+    Most scores are far inside their radius, and a row's Hessian gets the room that its score
+    leaves. In units of their radii, the score is scaled to `|u| <= FOR_SCORE`, and the Hessian to
+    `|M|^2 <= 1 - |u|^2`. Either is zero where it is not finite. The sensitivity is 2:
+
+    - Any Hessian, also an indefinite one: a row adds `(u, M)`, whose norm is at most one.
+    - From a root: a row adds `(u, sqrt(2) M)`. Two such matrices have no negative inner product, so
+      two rows are at most `2 |u|^2 + 2 |v|^2 + 2 |M|^2 + 2 |N|^2 <= 4` apart, in square.
+
+    Either way one row has a norm of at most `sqrt(2)`, which is what a group asks for.
+
+    Each count has a share of its own. A row adds 0 or 1 to it, as it does to a total weight.
+    """
+    radius, limit = checked_radius(plan.radius), checked_radius(plan.hessian_radius)
+    score_unit, hessian_unit = radius / FOR_SCORE, limit / (2**0.5 if plan.has_roots else 1)
+
+    def as_it_is(block: Array) -> Whitened:
+        return whiten_blocks(Whitening(jnp.zeros(block.shape[-1], block.dtype), None, None), block)
+
+    def block_sums(block: Array, present: Array) -> list[Array]:
+        score, hessian = as_it_is(block[..., : plan.size]), as_it_is(block[..., plan.size :])
+        counts = (present > 0) & jnp.isfinite(score.squared)
+        weight = clip_weight(score.squared, radius, "tapered") / score_unit
+        room = limit * jnp.sqrt(1 - jnp.minimum(score.squared, radius**2) / score_unit**2)
+        if plan.has_roots:
+            own = clip_weight(hessian.squared, jnp.sqrt(room), "tapered")
+            own *= jnp.sqrt(present / hessian_unit)
+        else:
+            own = clip_weight(hessian.squared, room, "tapered") * present / hessian_unit
+        moment = hessian.moments(own, counts & jnp.isfinite(hessian.squared), 1 + plan.has_roots)
+        total = score.moments(weight * present, counts, 1)
+        is_large = hessian.squared > (limit if plan.has_roots else limit**2)
+        beyond = [
+            jnp.sum(jnp.where(counts & each, present, 0), axis=1, dtype=block.dtype)
+            for each in (score.squared > 0.99 * radius**2, is_large)
+        ]
+        return [jnp.hstack([total, moment.reshape(len(block), -1)]), *beyond]
+
+    both, *counts = rows._sum(block_sums, subset)
+    of_count = ClippedMoment(1, radius).sensitivities(rows)[1]
+    requests = [Request(both, 2 * rows.rounding_allowance, plan.share)]
+    requests += [Request(c, of_count, s) for c, s in zip(counts, plan.count_shares, strict=True)]
+    ((noisy, sigma), *beyond), account = add_noise(account, requests)
+    side = rows.width - plan.size if plan.has_roots else plan.size
+    matrix = noisy[plan.size :].reshape(side, side) * hessian_unit
+    score = Noisy(noisy[: plan.size] * score_unit, sigma * score_unit)
+    hessian = Noisy((matrix + matrix.T) / 2, sigma * hessian_unit)
+    return NoisyDerivatives(score, hessian, *beyond), account
