@@ -20,18 +20,18 @@ _RARE = 3.0
 # The outskirts start this many scales out, where a Gaussian has one row in a hundred.
 _OUTSKIRTS = 2.5
 
-# Bins of one octave then start where the outskirts do.
-_UNIT_IN_STARTS = 2.0 ** ((SIDE + 1) // 2 - 0.5)
+# From where the outskirts start, the bins' unit is this many bins out.
+_BINS_TO_UNIT = (SIDE + 1) // 2 - 0.5
 
 
 def bins_for(location: Location) -> Bins:
     """Octaves beyond the bulk, or if a column has no spread yet, every exponent."""
     spread, start = location.scale > 0, _OUTSKIRTS * location.scale
-    return Bins(
-        center=location.center,
-        unit=jnp.where(spread, start * _UNIT_IN_STARTS, usual_step(location.center)),
-        octaves=jnp.where(spread, 1, tuning.OCTAVES).astype(start.dtype),
-    )
+    # Single octaves would end before the values that lie around a bulk this narrow.
+    is_point = start * 2.0 ** (SIDE - 4) < jnp.abs(location.center)
+    octaves = jnp.where(spread & ~is_point, 1, tuning.OCTAVES).astype(start.dtype)
+    unit = jnp.where(spread, start * 2 ** (octaves * _BINS_TO_UNIT), usual_step(location.center))
+    return Bins(location.center, unit, octaves)
 
 
 def voters_for(location: Location, asked: Array) -> Voters:
