@@ -74,12 +74,13 @@ def notes(release: Any) -> list[str]:
     """What a reader must know beside the status."""
     found = [_left_out(release)] * bool(release.usable < _NEARLY_ALL)
     if not release.ok:
-        # With too few rows, a formula's levels are too rare to be found, which is no further fault.
-        follows = release.design and release.status == Status.TOO_FEW_ROWS and release.usable > 0.5
-        return _spelling(release) + (
-            [] if follows or _named(release, ColumnStatus.EMPTY) else found
-        )
+        is_told = _named(release, ColumnStatus.EMPTY) or _loses_rare_levels(release)
+        return _spelling(release) + ([] if is_told else found)
     statuses = column_statuses(release)
+    if _shows_no_slope(release):
+        what = "people" if release.unit == "person" else "rows"
+        said = f"no slope shows: the features are collinear, or there are too few {what}"
+        return [f"{said}. A{_needed(release)[1:]}"] + ([] if _loses_rare_levels(release) else found)
     texts = _OF_SUMMARIES if release.family.is_descriptive else _OF_COLUMNS
     texts = _OF_COEFFICIENTS if release.family.has_response else texts
     texts = _OF_PARAMETERS if release.family.is_loss else texts
@@ -155,12 +156,26 @@ def _headline(release: Any) -> str:
         return f"{_FAILURES[status]}. If the rows are discrete, list their values in Custom"
     if status != Status.TOO_FEW_ROWS:
         return _FAILURES[status]
+    unseen = _named(release, ColumnStatus.NOT_FOUND)
+    return f"too few rows: {_needed(release)}" + (f". The noise hid {unseen}" if unseen else "")
+
+
+def _needed(release: Any) -> str:
     rows = float(release.rows_needed)
     about = f"about {round_up(rows):,}" if math.isfinite(rows) else "more"
-    unseen = _named(release, ColumnStatus.NOT_FOUND)
-    unseen = f". The noise hid {unseen}" if unseen else ""
     what = "people" if release.unit == "person" else "complete rows"
-    return f"too few rows: at this budget {about} {what} are needed{unseen}"
+    return f"at this budget {about} {what} are needed"
+
+
+def _shows_no_slope(release: Any) -> bool:
+    statuses = set(column_statuses(release)) - {ColumnStatus.CONSTANT}
+    return release.family.has_response and statuses == {ColumnStatus.NOISY}
+
+
+def _loses_rare_levels(release: Any) -> bool:
+    """With too few rows, a formula's levels are too rare to be found. That is no further fault."""
+    is_short = release.status == Status.TOO_FEW_ROWS or (release.ok and _shows_no_slope(release))
+    return bool(release.design and release.design.levels and is_short and release.usable > 0.5)
 
 
 def _spelling(release: Any) -> list[str]:

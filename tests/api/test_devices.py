@@ -59,9 +59,8 @@ def test_a_sharded_fit_matches_one_device_and_gathers_only_a_subset(eight, alone
 @pytest.mark.slow
 def test_a_loss_is_minimised_on_shards(eight):
     mean, found = np.nanmean(programs.table(), axis=0), eight["loss"]
-    assert (
-        np.all(np.abs(found["estimate"] - mean) < found["stderr"]) and max(found["stderr"]) < 0.01
-    )
+    assert np.all(np.abs(found["estimate"] - mean) < found["stderr"])
+    assert max(found["stderr"]) < 0.01
 
 
 @pytest.mark.slow

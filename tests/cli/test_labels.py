@@ -174,7 +174,8 @@ def test_a_column_is_told_by_its_place_and_is_described_once():
     said = read(content, reading.Wanted("Age,x", labels=["Age"], sorts=True))[0]
     assert said.endswith("columns x; labels in Age")
     wanted = reading.Wanted(["x", "Age", "age"], sorts=["Age", "age"])
-    assert reading.open_table("table", reading.Layout(), wanted).are_words == [False, True, False]
+    found = reading.open_table("table", reading.Layout(), wanted).are_words
+    assert [*found.items()] == [("x", False), ("Age", True), ("age", False)]
 
 
 def test_the_flags_for_labels_reach_the_reader(capsys):

@@ -32,9 +32,6 @@ def choose_radius(
     part: Table,
     shares: Shares,
     *,
-    # The part of what is clipped that counts as bias [survey]. The second is for a model that sets
-    # no floor under the radius [losses].
-    alignments: tuple[float, float] = (0.2, 0.35),
     # No tail is worth a step whose noise is more than this, in the bulk's Fisher norm [losses].
     most_noise: float = 0.2,
 ) -> tuple[Descent, Array, Account]:
@@ -49,8 +46,7 @@ def choose_radius(
     norms, traits = read_norms(histogram, unit), model.traits
     rows = jnp.where(shares.is_last, part.whole_size, part.size)
     mu = FOR_SCORE * account.mu * jnp.sqrt(shares.pooled)
-    alignment = alignments[not traits.foresees_long_scores] * traits.clipping_bias
-    best = norms.best_radius(rows, mu, traits.size, alignment)
+    best = norms.best_radius(rows, mu, traits.size, traits.alignment)
     most = norms.seen().quantile(0.9) * jnp.maximum(most_noise * rows * mu / (2 * traits.size), 1)
     best = jnp.minimum(jnp.maximum(best, state.clipped.least_radius), most)
     state = state._replace(iterate=state.iterate._replace(norms=norms), histogram=histogram)

@@ -23,6 +23,8 @@ class Traits(NamedTuple):
     # Whether `least_radius` knows of rare long scores. If not, they are counted.
     foresees_long_scores: bool = True
     curvature_peak: float = 1.0  # How many times their mean the rows' curvatures reach.
+    # The part of what is clipped that counts as bias, in choosing a radius [losses].
+    alignment: float = 0.35
     shrinks: bool = True  # Whether a step is drawn back by what noise dominates.
     clipping_bias: float = 1.0  # How much of what is clipped may be bias, beside a plain loss's.
     # How many early steps may be taken. A predictor that doubles in each then reaches any size.

@@ -30,6 +30,7 @@ def sandwich(
     spread: Spread,
     count: Array,
     further: Array | float = 0.0,
+    uncorrected: float = 1.0,
     *,
     # A hidden direction's interval is that of an eigenvalue this part of the noise's norm [survey].
     least_bread: float = 0.08,
@@ -40,9 +41,9 @@ def sandwich(
 ) -> Errors:
     """As estimates of the minimiser of the mean loss on `count` rows.
 
-    The meat has sampling, noise, what clipping cut off, any `further` error in the score, and the
-    residual score, which covers unfinished steps and shrinkage. The bread is the least curvature
-    that the noise allows.
+    The meat has sampling, noise, the `uncorrected` part of what clipping cut off, any `further`
+    error in the score, and the residual score, which covers unfinished steps and shrinkage. The
+    bread is the least curvature that the noise allows.
     """
     model, evidence = iterate.model, iterate.evidence
     curvature = evidence.curvature()
@@ -51,7 +52,7 @@ def sandwich(
 
     scatter, level = _scatter(iterate, spread, curvature)
     meat = scatter / count + evidence.score_noise + jnp.outer(evidence.score, evidence.score)
-    bias = mean_square_bias(iterate, spread)
+    bias = uncorrected**2 * mean_square_bias(iterate, spread)
     whole = curvature.axes.T @ (meat + bias + further) @ curvature.axes
 
     def flat_params(step: Array) -> Array:

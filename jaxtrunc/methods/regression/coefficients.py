@@ -170,6 +170,8 @@ def traits_of(
     *,
     # Weights that follow the features alone cause bias only where the model is wrong [edge_cases].
     bias_if_bounded: float = 0.3,
+    # For a plain score, one with a dispersion, and one that is bounded [survey, regression].
+    alignments: tuple[float, float, float] = (0.2, 0.35, 0.15),
 ) -> Traits:
     """With that many `coefficients`, of which any intercept is one."""
     return Traits(
@@ -178,6 +180,7 @@ def traits_of(
         is_quadratic=family.is_least_squares,
         needs_trials=family.safe_step is None,
         curvature_peak=family.curvature_peak,
+        alignment=alignments[2 if family.has_bounded_scores else family.fits_dispersion],
         shrinks=not family.fits_dispersion,  # Slopes that were shrunk would inflate it.
         clipping_bias=bias_if_bounded if family.has_bounded_scores else 1.0,
     )

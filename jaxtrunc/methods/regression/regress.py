@@ -56,7 +56,7 @@ def regress(
     *,
     # The residuals' part of what the steps leave, where they are asked about.
     for_residuals: float = 0.5,
-    # With under this part of the advised rows, a fit in which no slope shows is refused.
+    # With under this part of the advised rows, a fit in which no slope shows is all noise.
     far_short: float = 0.75,
 ) -> tuple[Regressed, dict[str, Array], Account]:
     """Fit a table whose last column is the response, with all that is in a new `account`."""

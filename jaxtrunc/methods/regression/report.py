@@ -39,6 +39,8 @@ class Regressed(NamedTuple):
         self,
         count: Array,
         *,
+        # The part of clipping's bias that a correction is taken to leave [regression].
+        after_correction: float = 0.5,
         # Scores with this many times the model's variance contradict it.
         overdispersed: float = 1.5,
         # With this noise, the histogram of norms shows that level to within a factor of two.
@@ -47,13 +49,14 @@ class Regressed(NamedTuple):
         """With the sampling error of that many rows."""
         iterate, family = self.iterate, self.iterate.model.family
         # A dispersion's score is a square, so its long values all point one way.
-        if family.fits_dispersion and not family.has_bounded_scores:
-            iterate = corrected(iterate, self.spread)
+        corrects = family.fits_dispersion and not family.has_bounded_scores
+        iterate = corrected(iterate, self.spread) if corrects else iterate
         iterate, pull = with_unseen_rows(iterate, self.faint)
         model, evidence, norms, _ = iterate
         has_long_tail = iterate.has_long_tail()
         pull *= has_long_tail
-        errors = sandwich(iterate, self.spread, count, jnp.outer(pull, pull))
+        left = after_correction if corrects else 1
+        errors = sandwich(iterate, self.spread, count, jnp.outer(pull, pull), left)
         params, features, misfit = model.params(), self.causes.size, errors.is_cut
         # From the order of their names to that of a table: the intercept first.
         further = [name for name in params if name not in ("intercept", "coef")]
@@ -78,6 +81,7 @@ class Regressed(NamedTuple):
             return jnp.zeros(features, bool).at[model.loadings.features].set(own)
 
         hidden = errors.is_hidden[coef] | by_feature(is_collinear(evidence, self.faint))
+        hidden |= self.is_short & jnp.all(jnp.abs(params["coef"]) <= 2 * stderr["coef"])
         found = jnp.select(
             [by_feature(model.safeguards.frozen), hidden],
             [ColumnStatus.CONSTANT, ColumnStatus.NOISY],
@@ -85,8 +89,6 @@ class Regressed(NamedTuple):
         is_finite = jnp.all(jnp.isfinite(jnp.hstack([*params.values(), sd])))
         failures = [(self.status == int(each), each) for each in EARLY_FAILURES]
         failures += [(holds, status) for status, holds in self.failures.items()]
-        shows_nothing = jnp.all(jnp.abs(params["coef"]) <= 2 * stderr["coef"])
-        failures += [(self.is_short & shows_nothing, Status.TOO_FEW_ROWS)]
         failures += [(~is_finite, Status.NOT_CONVERGED)]
         columns = jnp.where(self.status == 0, found, self.causes)
         return Outcome(params, stderr, misfit, failures, columns, covariance=covariance)
