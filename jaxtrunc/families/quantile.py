@@ -16,7 +16,7 @@ from jaxtrunc.families.response import Derivatives, Regression, Start
 class QuantileRegression(Regression):
     """That `quantile` of `y` is `intercept + coef . x`. Estimates both, by the pinball loss.
 
-    Args:
+    Attributes:
         quantile: Strictly between 0 and 1. The default is the median.
     """
 
