@@ -55,6 +55,11 @@ def _rare_dummy(rng: np.random.Generator, n: int) -> Rows:
     return x, x @ [0.05, 1, 0.5] + rng.standard_normal(n)
 
 
+def _rare_reference(rng: np.random.Generator, n: int) -> Rows:
+    x = np.eye(4)[rng.choice(4, n, p=[0.01, 0.2, 0.3, 0.49]), 1:]
+    return x, rng.random(n) < special.expit(x @ [1, 0.5, -0.5])
+
+
 def _overdispersed(rng: np.random.Generator, n: int) -> Rows:
     x = three_features(rng, n)
     return x, rng.poisson(np.exp(0.5 + x @ [0.01, 0.3, 0.3]) * rng.gamma(1, 1, n))
@@ -68,6 +73,7 @@ CASES = {
     "mostly zero": ("linear", _mostly_zero),
     "a flag as response": ("linear", _logistic(-3, 0.7)),
     "a rare dummy": ("linear", _rare_dummy),
+    "a rare reference": ("logistic", _rare_reference),
     "overdispersed": ("poisson", _overdispersed),
 }
 

@@ -5,6 +5,7 @@ The exit status is 1 if a target is missed.
 
 import argparse
 import functools
+import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -208,14 +209,43 @@ def starts(fits: int, only: str) -> Iterator[bool]:
                 )
                 is_near = np.all(np.abs(release.params - best) < 4 * release.stderr)
                 reached = np.allclose(curve.plain(x, y, curve.initial), best, rtol=1e-3)
-                outcomes.append([is_near, release.ok & ~is_near, not release.ok, reached])
-            text = "near {:.0%}, elsewhere {:.0%}, refused {:.0%}; SciPy from there {:.0%}"
+                is_lost = release.ok & ~is_near
+                is_flagged = release.misfit | np.any(release.column_status)
+                outcomes.append([is_near, is_lost, is_lost & ~is_flagged, not release.ok, reached])
+            text = (
+                "near {:.0%}, elsewhere {:.0%} ({:.0%} with no flag), refused {:.0%}; SciPy {:.0%}"
+            )
             print(f"{name:<18}{rows:>7,}", text.format(*np.mean(outcomes, axis=0)), flush=True)
     yield True
 
 
+def wide(fits: int, only: str, rows: int = 200_000) -> Iterator[bool]:
+    """One least-squares fit of 200 slopes whose scales span six orders, beside the built-in one."""
+    rng, units = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 200, dtype=np.float32)
+    z = rng.standard_normal((rows, units.size), np.float32)
+    y = z.sum(axis=1) + 5 * rng.standard_normal(rows, np.float32)
+    for family in (jt.Loss(_through_zero, 0 * units), jt.LinearRegression()):
+        start = time.perf_counter()
+        release = survey.fit(family, (z * units, y), 0)
+        slopes, stderr = (
+            p if family.is_loss else p["coef"] for p in (release.params, release.stderr)
+        )
+        errors = slopes * units - 1
+        held = np.mean(np.abs(errors) <= 1.96 * stderr * units)
+        print(
+            f"{type(family).__name__:<26}error {np.std(errors):.3f}, coverage {held:.0%},",
+            f"{time.perf_counter() - start:.0f} s",
+            flush=True,
+        )
+        yield held >= 0.85
+
+
+def _through_zero(slopes: Any, row: Any) -> Any:
+    return (row[1] - row[0] @ slopes) ** 2
+
+
 def main() -> int:
-    parts = {part.__name__: part for part in (regressions, intervals, starts)}
+    parts = {part.__name__: part for part in (regressions, intervals, starts, wide)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--fits", type=int, default=41)

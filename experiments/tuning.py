@@ -202,15 +202,16 @@ def changed(function: Callable, argument: str, value: Any) -> Iterator[None]:
     forget()
 
 
-def moves(case: Case, usual: Callable[[str], np.ndarray]) -> Iterator[str]:
-    """The figures that differ from the `usual` ones."""
-    before = {name: usual(name) for name in case.suites.split()}
+def moves(
+    case: Case, before: dict[str, np.ndarray], results: Callable, figures: tuple[str, ...]
+) -> Iterator[str]:
+    """The `figures` that differ from those `before`, in the `results` of each suite."""
     with changed(*case[:3]):
         after = {name: results(name) for name in before}
     for name in before:
         differences = 100 * (after[name] - before[name])
         means, errors = differences.mean(axis=0), stats.sem(differences)
-        for figure, mean, error in zip(_FIGURES, means, errors, strict=True):
+        for figure, mean, error in zip(figures, means, errors, strict=True):
             if abs(mean) > max(2 * error, 0.2):
                 yield f"{name} {figure} {mean:+.1f} ({error:.1f})"
 
@@ -239,7 +240,8 @@ def main() -> None:
     if not cases:
         parser.error("no constant has such a name")
     for case in cases:
-        found = moves(case._replace(suites=options.suites or case.suites), usual)
+        before = {name: usual(name) for name in (options.suites or case.suites).split()}
+        found = moves(case, before, results, _FIGURES)
         print(f"{case.argument} = {case.value}:", ", ".join(found) or "nothing", flush=True)
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from experiments import timing, tuning
+from experiments import timing, tuning, tuning_newton
 
 
 def test_ratios_are_taken_within_turns_whose_order_rotates():
@@ -17,5 +17,5 @@ def test_ratios_are_taken_within_turns_whose_order_rotates():
 
 
 def test_each_special_case_is_switched_off_by_an_argument_that_exists():
-    for function, argument, value, _ in tuning.CASES:
+    for function, argument, value, _ in [*tuning.CASES, *tuning_newton.CASES]:
         assert function.__kwdefaults__[argument] != value, argument

@@ -156,7 +156,7 @@ class Ledger:
 
 
 def planned_entry(arguments: dict[str, Any]) -> Entry:
-    """From the arguments of `fit`. It reads no row. An ordinary key is only for simulations."""
+    """From what is public in the arguments of `fit`. An ordinary key is only for simulations."""
     key, family = arguments["key"], checked_family(arguments["family"])
     checks.one_key(key)
     budget = checked_budget(arguments["epsilon"], arguments["delta"], family.is_descriptive)

@@ -101,6 +101,7 @@ def _require_room_for_groups(family: Any, columns: int, groups: Any) -> None:
     if family.has_levels and family.levels is None:
         return  # At most 10,001 are found, which even the most groups have room for.
     each = sum(map(math.prod, family.shapes(columns).values()))
+    each += each**2 * family.is_loss  # Its Hessian and its covariance.
     each += columns * POINTS * (family.is_descriptive and not family.has_levels)
     most = MOST_ESTIMATES // max(each, 1)
     if (MOST_FOUND_GROUPS if groups is None else len(groups)) > most:

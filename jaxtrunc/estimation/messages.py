@@ -80,7 +80,8 @@ def notes(release: Any) -> list[str]:
     if _shows_no_slope(release):
         what = "people" if release.unit == "person" else "rows"
         said = f"no slope shows: the features are collinear, or there are too few {what}"
-        return [f"{said}. A{_needed(release)[1:]}"] + ([] if _loses_rare_levels(release) else found)
+        found = [f"{said}. A{_needed(release)[1:]}"] + found * (not _loses_rare_levels(release))
+        statuses = [each for each in statuses if each != ColumnStatus.NOISY]
     texts = _OF_SUMMARIES if release.family.is_descriptive else _OF_COLUMNS
     texts = _OF_COEFFICIENTS if release.family.has_response else texts
     texts = _OF_PARAMETERS if release.family.is_loss else texts
@@ -93,7 +94,10 @@ def notes(release: Any) -> list[str]:
     if release.misfit and release.family.describes_any_table:
         found.append("the tails are heavier than a Gaussian's, so intervals of spread are in doubt")
     elif release.misfit and release.family.is_loss:
-        found.append("a long tail of gradients was cut: intervals may be short")
+        found.append(
+            "a long tail of gradients was cut, or the steps may have stopped in a valley that "
+            "bends: intervals may be short"
+        )
     elif release.misfit and release.family.has_response:
         found.append(
             "the rows vary more than the model says, or a tail was cut: intervals may be short"

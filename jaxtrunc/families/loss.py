@@ -22,7 +22,8 @@ _REFUSED = {
     "pure_callback": "a callback",
     "ffi_call": "foreign code",
     "custom_vmap_call": "custom_vmap",
-    "rng_bit_generator": "an rbg key",
+    "rng_bit_generator": "rng_bit_generator",
+    "svd": "an SVD, which prints or never ends on a row that overflows",
     "while": "a loop with no fixed length",
 }
 
@@ -138,7 +139,7 @@ class Loss(Family):
         return self.parameter_count(columns) * (self.parameter_count(columns) + 1)
 
     def shapes(self, columns: int) -> dict[str, tuple[int, ...]]:
-        return {"derivatives": (self.statistic_size(columns),)}
+        return {name: leaf.shape for name, leaf in self.named(self.initial).items()}
 
 
 @jax.jit
@@ -155,10 +156,18 @@ def _require_one_row_at_a_time(jaxpr: Jaxpr) -> None:
         is_collective = "axis_name" in each.params or (
             isinstance(axes, tuple) and any(isinstance(axis, str) for axis in axes)
         )
-        if name in _REFUSED or is_collective:
-            used = _REFUSED.get(name, "a named axis")
+        used = _REFUSED.get(name, "a named axis" * is_collective)
+        if any(_mixes_rows(value.aval) for value in (*each.invars, *each.outvars)):
+            used = "a random key of another kind than threefry2x32"
+        if used:
             raise ValueError(f"loss must be a pure function of one row, but it uses {used}")
     for inner in subjaxprs(jaxpr):
         _require_one_row_at_a_time(inner)
     if jaxpr.effects:
         raise ValueError("loss must be a pure function of one row, but it prints or has a callback")
+
+
+def _mixes_rows(value: Any) -> bool:
+    """Under `vmap`, an rbg key draws for all the rows from the first one's."""
+    dtype = getattr(value, "dtype", bool)
+    return jnp.issubdtype(dtype, jax.dtypes.prng_key) and str(dtype) != "key<fry>"

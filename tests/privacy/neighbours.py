@@ -92,12 +92,13 @@ def single_draws(opened, rows, whitening, radius):
 def newton(model, opened, rows, radius):
     """The histogram, the derivatives and the two moments of the scores, at wild parameters too."""
     one, traits = 1 + 0 * radius, model.traits
-    basis, share, table = jnp.eye(traits.size, dtype=rows.dtype), one / 9, Table(rows, None, one)
+    basis, share, table = jnp.eye(traits.size, dtype=rows.dtype), one / 12, Table(rows, None, one)
     _, opened = table.histogram(opened, functools.partial(model.scores, basis), radius, share)
     # The model clips to twice the radius, so that it is the queries that bound a row.
-    plan = DerivativePlan(traits.size, traits.has_roots, radius, radius, share, (share, share))
-    both = functools.partial(model.derivatives, basis, 2 * radius)
-    _, opened = table.derivatives(opened, both, plan)
+    kinds = [(model.derivatives, traits.roots)]
+    for features, roots in kinds + ([(model.matrices, 0)] if traits.may_be_concave else []):
+        plan = DerivativePlan(traits.size, roots, radius, radius, share, (share, share))
+        _, opened = table.derivatives(opened, functools.partial(features, basis, 2 * radius), plan)
     for order in (1, 2):
         clipped = functools.partial(model.clipped_scores, basis, 2 * radius)
         _, opened = table.mean(opened, clipped, order, radius, share)
@@ -116,15 +117,16 @@ def loss(opened, rows, whitening, radius):
     newton(model, opened, rows, radius)
 
 
-def derivatives(has_roots, opened, rows, whitening, radius):
+def derivatives(roots, opened, rows, whitening, radius):
     """Of rows that show themselves as a score and a Hessian, which no loss would."""
 
     def features(table):
         score, other = table[:, :1] * whitening.whitener[0, 0], table[:, 1:2]
-        return jnp.hstack([score, other, other * table[:, :1]][: 2 + has_roots])
+        turned = other * table[:, :1]
+        return jnp.hstack([score, other, turned, 2 * other, 2 * turned][: max(2, 1 + 2 * roots)])
 
     share = opened.remaining / 3
-    plan = DerivativePlan(1, has_roots, radius, radius, share, (share, share))
+    plan = DerivativePlan(1, roots, radius, radius, share, (share, share))
     Table(rows, None, 1 + 0 * radius).derivatives(opened, features, plan)
 
 
@@ -155,8 +157,9 @@ QUERIES = {
     "logistic": (functools.partial(regression, jt.LogisticRegression()), distance),
     "counts": (functools.partial(regression, jt.NegativeBinomialRegression()), distance),
     "loss": (loss, distance),
-    "derivatives": (functools.partial(derivatives, False), distance),
-    "roots": (functools.partial(derivatives, True), distance),
+    "derivatives": (functools.partial(derivatives, 0), distance),
+    "roots": (functools.partial(derivatives, 1), distance),
+    "two roots": (functools.partial(derivatives, 2), distance),
     "bins": (bins, distance_of_bins),
     "cells": (cells, distance),
     "columns": (functools.partial(columns, None), distance),

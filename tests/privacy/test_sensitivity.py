@@ -56,7 +56,8 @@ def test_no_statistic_moves_further_than_declared(name, dtype, columns):
     assert max(reached) > 0.49  # The tables were hostile enough to test something.
 
 
-UNIT_QUERIES = ["tapered", "cells", "linear", "loss", "roots", "columns", "columns, Laplace"]
+UNIT_QUERIES = ["tapered", "cells", "linear", "loss", "roots", "two roots", "columns"]
+UNIT_QUERIES += ["columns, Laplace"]
 
 
 @pytest.mark.parametrize("name", [*UNIT_QUERIES, "groups", "groups, Laplace"])
@@ -107,6 +108,7 @@ def test_a_row_that_changes_its_group_costs_each_group_half(name):
         ("roots", [1e-4, 9], [1e4, 0]),
         ("roots", [9, 1e-3], [-9, 1e-3]),
         ("roots", [1, 9], [-1, 9]),  # Opposite scores, and roots at a right angle.
+        ("two roots", [1, 9], [-1, 9]),
     ],
 )
 def test_a_score_and_a_hessian_together_reach_their_sensitivity(name, first, second):

@@ -1,6 +1,7 @@
 """A user's loss at one value of its parameters: a `Model` for the Newton method."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -10,6 +11,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.tracing import pytree
 from jaxtrunc.families.loss import Loss
+from jaxtrunc.methods.loss.roots import MOST_ROOTS, nystrom, probes
 from jaxtrunc.methods.newton.descent import least_variance
 from jaxtrunc.methods.newton.leverage import floor_for_rare_values
 from jaxtrunc.methods.newton.model import Traits, unknown_drift, weights_of
@@ -32,7 +34,7 @@ class Parameters:
         # The start may be far off, and the valley may bend.
         return Traits(
             self.flat.size,
-            False,
+            min(self.flat.size, MOST_ROOTS),
             needs_trials=True,
             may_be_concave=True,
             foresees_long_scores=False,
@@ -60,27 +62,28 @@ class Parameters:
         return weights_of(scores, radius) * scores
 
     def derivatives(self, basis: Array, radius: Array, table: Array) -> Array:
-        def exact() -> Array:
-            both = jax.jacfwd(lambda *at: (self._score(basis)(*at),) * 2, has_aux=True)
-            slopes, scores = jax.vmap(both, (None, 0))(0 * self.flat, table)
-            return _side_by_side(scores, -slopes, radius)
+        def exact() -> tuple[Array, Array]:
+            return self._roots(basis, table)[:2]
 
-        def rough() -> Array:
-            """As in least squares, with the root of twice the loss for the residual."""
-            scores = self.scores(basis, table)
-            roots = scores / jnp.sqrt(2 * jnp.abs(self.losses(table)))[:, None]
-            return _side_by_side(scores, roots[:, :, None] * roots[:, None], radius)
+        def rough() -> tuple[Array, Array]:
+            scores, root = jax.vmap(functools.partial(self._rough_root, basis))(table)
+            return scores, jnp.pad(root[:, None], ((0, 0), (0, self.traits.roots - 1), (0, 0)))
 
-        return lax.cond(self.is_rough, rough, exact)
+        return _side_by_side(*lax.cond(self.is_rough, rough, exact))
+
+    def lacks_roots(self, basis: Array, table: Array) -> Array:
+        scores, _, lacks = self._roots(basis, table)
+        return lacks[:, None] + 0 * scores[:, :1]
+
+    def matrices(self, basis: Array, radius: Array, table: Array) -> Array:
+        identity = jnp.eye(self.flat.size, dtype=self.flat.dtype)
+        return _side_by_side(*self._products(basis, identity, table))
 
     def hessian(self, moment: Array, basis: Array) -> Array:
         return moment
 
     def least_radius(self, evidence: Evidence, histogram_noise: Array) -> Array:
         return 0 * histogram_noise
-
-    def step_noise(self, evidence: Evidence) -> float:
-        return 0.0
 
     def least_curvatures(
         self, evidence: Evidence, diagonal: Array, room: Array
@@ -90,11 +93,39 @@ class Parameters:
         return 0 * diagonal, jnp.maximum(rare, rounding)
 
     def shrinkage(self, evidence: Evidence) -> tuple[Array, Array]:
-        """Nothing is known of the parameters, so noise only shortens a step."""
-        return 0 * self.flat, 0 * self.flat
+        """Toward `initial`."""
+        travelled = (self.flat - self.family.flat_initial(self.flat.dtype)) / self.units
+        return evidence.inverse @ travelled, 0 * self.flat
 
     def limited(self, evidence: Evidence, step: Array, level: Array) -> tuple[Array, Array]:
         return step, unknown_drift(evidence, step, level)
+
+    def _roots(self, basis: Array, table: Array) -> tuple[Array, Array, Array]:
+        """Each row's score, and what `nystrom` gives."""
+        directions = jnp.asarray(probes(self.flat.size), self.flat.dtype)
+        scores, products = self._products(basis, directions, table)
+        return scores, *jax.vmap(nystrom, (0, None))(products, directions)
+
+    def _rough_root(self, basis: Array, row: Array) -> tuple[Array, Array]:
+        """A row's score, and as in least squares that over its residual.
+
+        The residual is the root of twice the loss. A log-likelihood passes through zero, so the
+        row's true curvature along its score caps the result.
+        """
+        score, slope = jax.linearize(lambda step: self._score(basis)(step, row), 0 * self.flat)
+        size, loss = jnp.linalg.norm(score), self.losses(row[None])[0]
+        along = score / size
+        curvature = jnp.fmin(size**2 / jnp.abs(2 * loss), jnp.abs(along @ slope(along)))
+        return score, jnp.sqrt(curvature) * along
+
+    def _products(self, basis: Array, directions: Array, table: Array) -> tuple[Array, Array]:
+        """Each row's score, and its Hessian times each of the `directions`."""
+
+        def of_row(row: Array) -> tuple[Array, Array]:
+            score, slope = jax.linearize(lambda step: self._score(basis)(step, row), 0 * self.flat)
+            return score, -jax.vmap(slope)(directions)
+
+        return jax.vmap(of_row)(table)
 
     def _score(self, basis: Array) -> Callable[[Array, Array], Array]:
         """Of one row, after a step in the coordinates of `basis`."""
@@ -108,7 +139,7 @@ class Parameters:
         return score
 
 
-def _side_by_side(scores: Array, hessians: Array, radius: Array) -> Array:
+def _side_by_side(scores: Array, hessians: Array) -> Array:
     """A row still counts at a point where only its curvature is not finite."""
     hessians = jnp.where(jnp.isfinite(hessians), hessians, 0).reshape(len(scores), -1)
-    return jnp.hstack([weights_of(scores, radius) * scores, hessians])
+    return jnp.hstack([scores, hessians])

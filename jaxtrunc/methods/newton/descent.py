@@ -16,8 +16,6 @@ def newton_step(
     *,
     # On James and Stein's ridge. The signal is overstated where the Hessian is noisy [survey].
     ridge_factor: float = 1.3,
-    # A hidden direction is followed only if its score is this many standard deviations high.
-    hidden_sigmas: float = 2.0,
     # A direction whose eigenvalue stays below this has not answered to its whitening [edge_cases].
     unanswered: float = 0.2,
 ) -> Array:
@@ -35,9 +33,7 @@ def newton_step(
     floored = jnp.maximum(values, curvature.noise) + (values < unanswered) * faint * stretch
     signal = jnp.maximum(jnp.sum((jnp.square(target) - noise) / floored), jnp.mean(noise))
     ridge = shrinks * ridge_factor * noise * max(k - 2, 0) / signal * (1 - (exempt @ axes) ** 2)
-    step = (score - ridge * offset) / (floored + ridge)
-    standing = jnp.maximum(1 - hidden_sigmas**2 * noise / target**2, 0)
-    return axes @ jnp.where(curvature.hidden, standing * step, step)
+    return axes @ ((score - ridge * offset) / (floored + ridge))
 
 
 def least_variance(

@@ -37,16 +37,6 @@ class Leverage(NamedTuple):
         is_idle = _WIDENING**2 * (beyond.value + beyond.sigma) * self.radius < worth * self.noise
         return self.widening * jnp.select([is_lost, is_idle], [self.most, 0.8], 1)
 
-    def lost(
-        self,
-        beyond: Noisy,
-        *,
-        # A row beyond the radius is taken to lose this many radii [losses].
-        excess: float = 2.0,
-    ) -> Array:
-        """The curvature that was clipped away."""
-        return excess * jnp.fmax(beyond.value - beyond.sigma, 0) * self.radius
-
 
 def leverage_for(
     traits: Traits,
@@ -61,13 +51,14 @@ def leverage_for(
     for_count: tuple[float, float] = (0.07, 0.04),
 ) -> Leverage:
     """For a step on that many `rows`, in a fit that spends `mu`."""
-    noise = hessian_noise(traits, rows, mu * jnp.sqrt(shares.pooled))
+    noise = shares.narrowing * hessian_noise(traits, rows, mu * jnp.sqrt(shares.pooled))
     least = jnp.maximum(noise_range[0] / noise, 1) ** 0.75
     widening = jnp.maximum(widening, least)
     most = jnp.clip(noise_range[1] / (widening * noise), 1, _WIDENING)
     is_counted = (most > _WIDENING**0.5) | (widening > least)
     part = is_counted * jnp.where(shares.is_last, *for_count[::-1]).astype(mu.dtype)
-    return Leverage(widening, widening * least_hessian_radius(traits), widening * noise, most, part)
+    radius = shares.narrowing * widening * least_hessian_radius(traits)
+    return Leverage(widening, radius, widening * noise, most, part)
 
 
 def floor_for_rare_values(

@@ -1,6 +1,7 @@
 """What a step asks of the rows: a histogram for its radius, and then the score and the Hessian."""
 
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -26,6 +27,33 @@ class _Measured(NamedTuple):
     clipped: Clipped
 
 
+def check_roots(
+    account: Account,
+    state: Descent,
+    part: Table,
+    is_due: Array,
+    *,
+    # It only has to tell none from much [losses].
+    share: float = 0.002,
+    # Roots will do unless they fail on over this part of the rows, by so many sds.
+    tolerated: float = 0.03,
+    sigmas: float = 2.5,
+) -> tuple[Descent, Account]:
+    """Ask whether the rows' Hessians need whole matrices, unless that is already known."""
+    model, evidence = state.iterate.model, state.iterate.evidence
+    one, lacking = jnp.ones_like(account.mu), functools.partial(model.lacks_roots, evidence.basis)
+
+    def ask(known: tuple[Array, Account]) -> tuple[Array, Account]:
+        (mean, sigma), account = part.mean(known[1], lacking, 2, 1.001 * one, share * one)
+        return mean[0, 0] > tolerated + sigmas * sigma, account
+
+    lacks, account = run_if(is_due & ~state.lacks_roots, ask, (state.lacks_roots, account))
+    is_news = lacks & ~state.lacks_roots
+    iterate = state.iterate._replace(evidence=evidence.forgetting(is_news))
+    progress = state.progress._replace(settled=state.progress.settled & ~is_news)
+    return state._replace(iterate=iterate, progress=progress, lacks_roots=lacks), account
+
+
 def choose_radius(
     account: Account,
     state: Descent,
@@ -33,7 +61,7 @@ def choose_radius(
     shares: Shares,
     *,
     # No tail is worth a step whose noise is more than this, in the bulk's Fisher norm [losses].
-    most_noise: float = 0.2,
+    most_noise: float = 0.4,
 ) -> tuple[Descent, Array, Account]:
     """From a histogram of the scores' norms. Steps that are pooled take what suits them all."""
     (model, evidence, norms, radius), same_bins = state.iterate, state.progress.last > 0
@@ -48,7 +76,7 @@ def choose_radius(
     mu = FOR_SCORE * account.mu * jnp.sqrt(shares.pooled)
     best = norms.best_radius(rows, mu, traits.size, traits.alignment)
     most = norms.seen().quantile(0.9) * jnp.maximum(most_noise * rows * mu / (2 * traits.size), 1)
-    best = jnp.minimum(jnp.maximum(best, state.clipped.least_radius), most)
+    best = jnp.minimum(jnp.maximum(best, state.clipped.far.least_radius), most)
     state = state._replace(iterate=state.iterate._replace(norms=norms), histogram=histogram)
     return state, jnp.maximum(best, model.least_radius(evidence, histogram.sigma)), account
 
@@ -70,19 +98,27 @@ def measure(
     (model, evidence, norms, old_radius), share = state.iterate, shares.derivatives
     summed, basis, traits = part.whole_if(state.progress.last > 0), evidence.basis, model.traits
 
-    def both(known: _Measured) -> _Measured:
+    def ask(derivatives: Callable[..., Array], roots: int, known: _Measured) -> _Measured:
         counts = (
             share * for_long_scores * (not traits.foresees_long_scores),
             share * leverage.for_count,
         )
         radii = radius, leverage.radius
-        plan = DerivativePlan(traits.size, traits.has_roots, *radii, share - sum(counts), counts)
-        features = functools.partial(model.derivatives, basis, radius)
+        plan = DerivativePlan(traits.size, roots, *radii, share - sum(counts), counts)
+        features = functools.partial(derivatives, basis, radius)
         (score, moment, long, large), account = part.derivatives(known.account, features, plan)
         merged = evidence.with_hessian(moment._replace(value=model.hessian(moment.value, basis)))
-        least = norms.least_after(radius, state.clipped.least_radius, long)
-        clipped = Clipped(least, leverage.next_widening(large), leverage.lost(large))
+        far = state.clipped.far.after(radius, norms, long)
+        clipped = Clipped(far, leverage.next_widening(large))
         return _Measured(account, merged, score, clipped)
+
+    def both(known: _Measured) -> _Measured:
+        by_roots = functools.partial(ask, model.derivatives, traits.roots)
+        if not traits.may_be_concave:
+            return by_roots(known)
+        is_whole = state.lacks_roots & ~state.is_rough
+        known = run_if(is_whole, functools.partial(ask, model.matrices, 0), known)
+        return run_if(~is_whole, by_roots, known)
 
     def score_alone(known: _Measured) -> _Measured:
         features = functools.partial(model.clipped_scores, basis, radius)

@@ -14,12 +14,11 @@ class Traits(NamedTuple):
     """What is known of a loss while tracing."""
 
     size: int  # The length of a step.
-    has_roots: bool  # Whether `derivatives` shows a root of each row's Hessian, and not all of it.
+    roots: int = 1  # Of each row's Hessian, which `derivatives` shows.
     is_quadratic: bool = False
     # Whether only the rows can tell how far a step may go. If not, `limited` must.
     needs_trials: bool = False
-    # If so, its `with_rough_hessian(True)` shows a convex stand-in, such as Gauss and Newton's.
-    may_be_concave: bool = False
+    may_be_concave: bool = False  # If so, the model is a `NonConvexModel`.
     # Whether `least_radius` knows of rare long scores. If not, they are counted.
     foresees_long_scores: bool = True
     curvature_peak: float = 1.0  # How many times their mean the rows' curvatures reach.
@@ -58,16 +57,13 @@ class Model(Protocol):
         """Each times a weight that takes it to at most `radius`."""
 
     def derivatives(self, basis: Array, radius: Array, table: Array) -> Array:
-        """Those, and beside them the Hessians or their roots."""
+        """Those, and beside them the roots of the Hessians."""
 
     def hessian(self, moment: Array, basis: Array) -> Array:
         """From the mean of what `derivatives` shows of it."""
 
     def least_radius(self, evidence: Evidence, histogram_noise: Array) -> Array:
         """For scores that matter, though they be too few to show in the histogram."""
-
-    def step_noise(self, evidence: Evidence) -> Array | float:
-        """The noise in a step at that radius, in units of a safe step, for one row and `mu` one."""
 
     def least_curvatures(
         self, evidence: Evidence, diagonal: Array, room: Array
@@ -85,6 +81,19 @@ class Model(Protocol):
 
         A score's entries have the mean square `level`.
         """
+
+
+class NonConvexModel(Model, Protocol):
+    """One whose rows' Hessians may have no roots."""
+
+    def lacks_roots(self, basis: Array, table: Array) -> Array:
+        """As one column: one if a row's roots do not give its Hessian, and else zero."""
+
+    def matrices(self, basis: Array, radius: Array, table: Array) -> Array:
+        """As `derivatives`, with the whole Hessians."""
+
+    def with_rough_hessian(self, is_rough: Array) -> Self:
+        """If so, `derivatives` shows a convex stand-in, such as Gauss and Newton's."""
 
 
 class Iterate(NamedTuple):

@@ -47,24 +47,6 @@ class NormHistogram(NamedTuple):
         """The part of the rows."""
         return (self.clipped(0.99 * radius) - self.clipped(1.01 * radius)) / (0.02 * radius)
 
-    def least_after(
-        self,
-        radius: Array,
-        least: Array,
-        counted: Noisy,
-        *,
-        # The radius grows by the first if it clips more rows than foreseen, by this many sds. Its
-        # floor otherwise sinks by the second [losses].
-        factors: tuple[float, float] = (2.5, 0.8),
-        sigmas: float = 2.0,
-    ) -> Array:
-        """The next floor under a `radius` that was `counted` to clip that part of the rows.
-
-        One count shows a far group of rows that is spread too thinly over the bins.
-        """
-        surprises = counted.value - 1.3 * self.seen().beyond(radius) > sigmas * counted.sigma
-        return jnp.where(surprises, factors[0] * radius, factors[1] * least)
-
     def seen(self) -> "NormHistogram":
         """Without the bins that were extrapolated."""
         masses = jnp.where(self.masses > _PLAUSIBLE * self.noise, self.masses, 0)

@@ -87,18 +87,10 @@ class Evidence(NamedTuple):
         noise = (axes * weight * score.sigma**2) @ axes.T
         return self._replace(score=pooled, score_noise=noise), jnp.mean(weight)
 
-    def moved(
-        self,
-        step: Array,
-        curvature: Curvature,
-        drift: Array,
-        *,
-        # Clipping makes the true slope differ from the Hessian by about this part [survey].
-        slope_error: float = 0.1,
-    ) -> "Evidence":
+    def moved(self, step: Array, curvature: Curvature, drift: Array) -> "Evidence":
         """As it should be after `step`, over which the Hessian changes by the part `drift`."""
         k, identity = step.size, jnp.eye(step.size, dtype=step.dtype)
-        error = (curvature.noise**2 / 4 + slope_error**2) * (step @ step) / k
+        error = curvature.noise**2 / 4 * (step @ step) / k
         return self._replace(
             score=self.score - curvature.matrix(curvature.signed) @ step,
             score_noise=self.score_noise + error * identity + drift**2 * jnp.outer(step, step),
@@ -110,13 +102,12 @@ class Evidence(NamedTuple):
         return self.inverse.T @ curvature.matrix(curvature.values) @ self.inverse
 
     def whitened(
-        self, curvature: Curvature, least: Array, added: Array, lost: Array
+        self, curvature: Curvature, least: Array, added: Array
     ) -> tuple["Evidence", Array]:
         """In new coordinates, and the eigenvalues that those undo.
 
         In the model's own coordinates, the Hessian is first raised to the diagonal `least` in the
-        directions where it is below that, and then has the diagonal `added`. Any direction that
-        looks flat may hold the curvature that was `lost` to clipping.
+        directions where it is below that, and then has the diagonal `added`.
         """
         hessian = curvature.matrix(curvature.values)
         floor, ridge = ((self.basis.T * each) @ self.basis for each in (least, added))
@@ -124,7 +115,7 @@ class Evidence(NamedTuple):
         values, axes = jnp.linalg.eigh(hessian + (axes * jnp.maximum(short, 0)) @ axes.T + ridge)
         # What the noise hides is not yet taken to be small.
         doubt = curvature.noise / 2
-        values = jnp.maximum(jnp.maximum(values, 0), jnp.minimum(values + lost, 1))
+        values = jnp.maximum(values, 0)
         scales = lax.rsqrt((values + doubt) / (1 + doubt))
         turn, back = (axes * scales) @ axes.T, (axes / scales) @ axes.T
         matrices = (turn @ matrix @ turn for matrix in self[3:])

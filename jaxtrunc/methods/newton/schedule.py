@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.tracing import select
 from jaxtrunc.methods.newton.model import Traits
 from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.newton.sandwich import ROWS_PER_PARAMETER
@@ -21,6 +22,8 @@ FOR_HISTOGRAM = (0.15, 0.04)
 _AIMED_NOISE, EARLY_SHARES = 0.2, (0.008, 0.065)
 # Early steps leave this part of what they start with, and the last steps this for the sandwich.
 RESERVE, FOR_SPREAD = 0.45, 0.045
+# A trial's share, beside an early step's, and how many a step may have.
+_FOR_TRIAL, MOST_TRIALS = 0.08, 5
 # The most that locating spends on tails. A far row that is missed gets a wild prediction [survey].
 FOR_TAILS = 0.15
 # The radius of a row's Hessian is the number of parameters, which is its mean, plus this: the
@@ -50,16 +53,27 @@ class Shares(NamedTuple):
     histogram: Array
     derivatives: Array
     pooled: Array  # For the derivatives in all the steps that this one is pooled with.
+    trial: Array
+    narrowing: Array  # Of the Hessian's radius.
     is_last: Array
     is_final: Array
+
+
+class Early(NamedTuple):
+    """For the early steps."""
+
+    share: Array
+    reserve: Array  # What they leave.
+    narrowing: Array
 
 
 class Schedule(NamedTuple):
     """What is settled before the first step."""
 
-    early_share: Array
+    early: Early
+    rough: Early  # If they use a stand-in for the Hessian.
     most_early_steps: int
-    reserve: Array
+    trial: Array
     kept: Array
     skipped: Array  # Of the `LAST_STEPS`.
 
@@ -67,34 +81,51 @@ class Schedule(NamedTuple):
         """Whether there is another step."""
         return self.skipped + progress.last < len(LAST_STEPS)
 
-    def shares(self, progress: Progress, remaining: Array) -> Shares:
+    def shares(self, progress: Progress, remaining: Array, is_rough: Array) -> Shares:
         """Of the next step."""
+        early = select(is_rough, self.rough, self.early)
         left, place = remaining - self.kept, self.skipped + progress.last
         last = progress.settled | (progress.early >= self.most_early_steps) | (progress.last > 0)
-        last |= left - self.early_share < self.reserve
-        share = jnp.where(last, left * jnp.asarray(LAST_STEPS, left.dtype)[place], self.early_share)
+        last |= left - early.share < early.reserve
+        share = jnp.where(last, left * jnp.asarray(LAST_STEPS, left.dtype)[place], early.share)
         counted = jnp.where(progress.last > 0, *FOR_HISTOGRAM[::-1]).astype(left.dtype)
         pooled = (1 - counted) * jnp.where(last, progress.spent + left, share)
         final = last & (place == len(LAST_STEPS) - 1)
-        return Shares(counted * share, (1 - counted) * share, pooled, last, final)
+        own, narrowing = (
+            (counted * share, (1 - counted) * share),
+            jnp.where(last, 1, early.narrowing),
+        )
+        return Shares(*own, pooled, self.trial, narrowing, last, final)
 
 
-def schedule_for(
-    traits: Traits,
-    part: Table,
-    account_remaining: Array,
-    mu: Array,
-    step_noise: Array | float,
-    *,
-    # An early step also aims for this noise, in units of a safe step [edge_cases].
-    aimed_step_noise: float = 0.2,
-) -> Schedule:
+def schedule_for(traits: Traits, part: Table, account_remaining: Array, mu: Array) -> Schedule:
     """For early steps on that `part` of the table."""
-    wanted = jnp.square(step_noise / (aimed_step_noise * mu * part.size)) / (1 - FOR_HISTOGRAM[0])
-    share = jnp.clip(wanted, early_share(traits, part.size, mu), EARLY_SHARES[1])
+    share = early_share(traits, part.size, mu)
     skipped = (part.size < part.whole_size) * (len(LAST_STEPS) - _FEW_LAST_STEPS)
-    reserve, kept = RESERVE * account_remaining, FOR_SPREAD * account_remaining
-    return Schedule(share, traits.most_early_steps, reserve, kept, skipped)
+    early = Early(share, RESERVE * account_remaining, jnp.ones_like(share))
+    rough, kept = _rough(traits, part.size, mu, account_remaining), FOR_SPREAD * account_remaining
+    # The sandwich's share pays for the trials of the final step.
+    trial = jnp.minimum(_FOR_TRIAL * share, kept / (MOST_TRIALS + 1))
+    return Schedule(early, rough, traits.most_early_steps, trial, kept, skipped)
+
+
+def _rough(
+    traits: Traits,
+    rows: Array,
+    mu: Array,
+    remaining: Array,
+    *,
+    # In place of `_AIMED_NOISE`, `RARE_LEVERAGE` and `RESERVE` [losses].
+    rough_noise: float = 0.33,
+    rough_leverage: float = 5.0,
+    rough_reserve: float = 0.33,
+) -> Early:
+    """A valley that bends takes many steps, and none need be exact. So they are cheaper."""
+    noise = hessian_noise(traits, rows, mu * (1 - FOR_HISTOGRAM[0]) ** 0.5) / rough_noise
+    least = (traits.size + rough_leverage) / (traits.size + RARE_LEVERAGE)
+    narrowing = jnp.clip(EARLY_SHARES[0] ** 0.5 / noise, least, 1)
+    share = jnp.clip(jnp.square(narrowing * noise), *EARLY_SHARES)
+    return Early(share, rough_reserve * remaining, narrowing)
 
 
 def early_share(traits: Traits, rows: Array, mu: Array) -> Array:
@@ -119,7 +150,7 @@ def early_table(
 
 def hessian_noise(traits: Traits, rows: Array | float, mu: Array) -> Array:
     """In spectral norm, at the least radius."""
-    spread = 2 * math.sqrt(traits.size * (1 if traits.has_roots else 2))
+    spread = 2 * math.sqrt(traits.size)
     return spread * least_hessian_radius(traits) / (mu * rows)
 
 

@@ -11,13 +11,10 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc.methods.newton.model import Iterate, weights_of
-from jaxtrunc.methods.newton.pooling import Curvature, Evidence
+from jaxtrunc.methods.newton.pooling import Curvature
 from jaxtrunc.methods.newton.queries import Table
+from jaxtrunc.methods.newton.schedule import MOST_TRIALS
 from jaxtrunc.privacy.accounting.account import Account
-
-# A trial's share, beside an early step's. Five take less than the sandwich's share, which pays for
-# those of the final step.
-FOR_TRIAL, _MOST_TRIALS = 0.08, 5
 
 
 class Region(NamedTuple):
@@ -26,30 +23,10 @@ class Region(NamedTuple):
     scales: Array
     radius: Array
     binds: Array  # Whether it shortened the last step.
-    last: Array  # That step.
-    gain: Array  # What the loss was to fall by, along its tangent.
 
-    def after(self, evidence: Evidence, step: Array) -> "Region":
-        """Of a step in the coordinates of the `evidence`."""
-        return self._replace(last=evidence.basis @ step, gain=evidence.score @ step)
-
-    def having_seen(
-        self,
-        evidence: Evidence,
-        curvature: Curvature,
-        *,
-        # A step went too far if the slope at its end undoes this part of the gain, by so many
-        # standard deviations [losses].
-        overshoot: float = 0.6,
-        sigmas: float = 2.0,
-    ) -> "Region":
-        """With what the new score says of the last step. A few rows show here, but in no trial."""
-        scales = jnp.maximum(self.scales, jnp.diag(evidence.moments(curvature)))
-        last = evidence.inverse @ self.last
-        doubt = sigmas * jnp.sqrt(last @ evidence.score_noise @ last)
-        went_too_far = -evidence.score @ last > overshoot * jnp.abs(self.gain) + doubt
-        radius = jnp.where(went_too_far, jnp.sqrt(scales @ self.last**2) / 2, self.radius)
-        return self._replace(scales=scales, radius=radius)
+    def having_seen(self, hessian: Array) -> "Region":
+        """With one more, in the model's own coordinates."""
+        return self._replace(scales=jnp.maximum(self.scales, jnp.diag(hessian)))
 
 
 class _Trial(NamedTuple):
@@ -62,8 +39,7 @@ class _Trial(NamedTuple):
 
 def unbounded(diagonal: Array) -> Region:
     """Before the first step, where the Hessian should have about that `diagonal`."""
-    zero = jnp.zeros((), diagonal.dtype)
-    return Region(diagonal, zero + jnp.inf, zero > 0, 0 * diagonal, zero)
+    return Region(diagonal, jnp.full((), jnp.inf, diagonal.dtype), jnp.zeros((), bool))
 
 
 def trusted_step(
@@ -120,7 +96,7 @@ def trusted_step(
         return _Trial(account, radius, jnp.where(taken, step, 0), taken, trial.number + 1)
 
     first = _Trial(account, region.radius, 0 * wanted, jnp.zeros((), bool), jnp.int32(0))
-    end = lax.while_loop(lambda t: ~t.is_taken & (t.number < _MOST_TRIALS), attempt, first)
+    end = lax.while_loop(lambda t: ~t.is_taken & (t.number < MOST_TRIALS), attempt, first)
     return end.step, region._replace(radius=end.radius, binds=binds | (end.number > 1)), end.account
 
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc.methods.newton.far_rows import FarRows
 from jaxtrunc.methods.newton.model import Iterate
 from jaxtrunc.methods.newton.schedule import Progress
 from jaxtrunc.methods.newton.search import Region
@@ -14,9 +15,8 @@ from jaxtrunc.privacy.accounting.account import Account, Noisy
 class Clipped(NamedTuple):
     """What the counts of clipped rows have said."""
 
-    least_radius: Array  # For a score.
+    far: FarRows
     widening: Array  # Of a Hessian's radius.
-    lost: Array  # Of the last Hessian's trace.
 
 
 class Descent(NamedTuple):
@@ -29,8 +29,9 @@ class Descent(NamedTuple):
     clipped: Clipped
     region: Region
     progress: Progress
-    is_rough: Array  # Whether a convex stand-in for the Hessian is in use.
-    was_rough: Array  # Whether it ever was.
+    lacks_roots: Array  # Whether the rows' Hessians were seen to need whole matrices.
+    is_rough: Array  # Whether a convex stand-in for those is in use.
+    is_bent: Array  # Whether the true Hessian was far above that, as on the wall of a bent valley.
     is_adrift: Array  # Whether the last step began away from a minimum.
 
     def using_rough_hessian(self, is_rough: Array) -> "Descent":
@@ -41,8 +42,7 @@ class Descent(NamedTuple):
         model, evidence = model.with_rough_hessian(is_rough), evidence.forgetting(changes)
         iterate = Iterate(model, evidence, norms, radius)
         clipped = self.clipped._replace(widening=jnp.where(changes, 1, self.clipped.widening))
-        was = self.was_rough | is_rough
-        return self._replace(iterate=iterate, clipped=clipped, is_rough=is_rough, was_rough=was)
+        return self._replace(iterate=iterate, clipped=clipped, is_rough=is_rough)
 
     def shares(self, *accounts: Account) -> dict[str, Array]:
         """What each stage spent, from the new account and those after locating, steps and all."""

@@ -96,11 +96,6 @@ class Coefficients:
         least = self.safeguards.least_score(slopes @ evidence.hessian @ slopes, histogram_noise)
         return jnp.where(of_events > 0, of_events, math.sqrt(self.traits.size) * least)
 
-    def step_noise(self, evidence: Evidence) -> Array | float:
-        curvature, k = mean_curvature(evidence), self.traits.size
-        noise = 2 * event_radius(self.family, k, curvature) * jnp.sqrt(k / curvature)
-        return noise / (self.family.safe_step or jnp.inf)
-
     def least_curvatures(
         self, evidence: Evidence, diagonal: Array, room: Array
     ) -> tuple[Array, Array]:
@@ -170,17 +165,16 @@ def traits_of(
     *,
     # Weights that follow the features alone cause bias only where the model is wrong [edge_cases].
     bias_if_bounded: float = 0.3,
-    # For a plain score, one with a dispersion, and one that is bounded [survey, regression].
-    alignments: tuple[float, float, float] = (0.2, 0.35, 0.15),
+    # For a plain score, and one that is bounded [survey, regression].
+    alignments: tuple[float, float] = (0.2, 0.15),
 ) -> Traits:
     """With that many `coefficients`, of which any intercept is one."""
     return Traits(
         size=coefficients + family.fits_dispersion,
-        has_roots=True,
         is_quadratic=family.is_least_squares,
         needs_trials=family.safe_step is None,
         curvature_peak=family.curvature_peak,
-        alignment=alignments[2 if family.has_bounded_scores else family.fits_dispersion],
+        alignment=alignments[family.has_bounded_scores],
         shrinks=not family.fits_dispersion,  # Slopes that were shrunk would inflate it.
         clipping_bias=bias_if_bounded if family.has_bounded_scores else 1.0,
     )

@@ -55,7 +55,7 @@ def regress(
     prior: Prior,
     *,
     # The residuals' part of what the steps leave, where they are asked about.
-    for_residuals: float = 0.5,
+    for_residuals: float = 0.65,
     # With under this part of the advised rows, a fit in which no slope shows is all noise.
     far_short: float = 0.75,
 ) -> tuple[Regressed, dict[str, Array], Account]:

@@ -27,8 +27,10 @@ def measure_sigma(
     iterate: Iterate,
     share: Array,
     *,
-    # The part of what the expected tail would add that counts as an error [survey].
-    heavier_tails: float = 0.07,
+    # The histogram's part of the share [survey].
+    counting: float = 0.35,
+    # What the expected tail would add, up to this many radii, counts as an error [survey].
+    heavier_tails: float = 2.0,
 ) -> tuple[Sigma, Account]:
     """A histogram of their sizes gives the radius for their mean square."""
     model, whole = iterate.model, part.resized(jnp.inf * share)
@@ -37,12 +39,14 @@ def measure_sigma(
         predictor, y, unit = model.arguments(table)
         return ((y - predictor) / unit)[:, None]
 
-    histogram, account = part.histogram(account, residuals, jnp.sqrt(iterate.level), share / 2)
+    unit, for_mean = jnp.sqrt(iterate.level), (1 - counting) * share
+    histogram, account = part.histogram(account, residuals, unit, share - for_mean)
     # Heavier tails than the likely ones would rule a square.
-    norms = read_norms(histogram, jnp.sqrt(iterate.level), Tail.likely)
-    radius = norms.best_radius(whole.size, account.mu * jnp.sqrt(share / 2), 1, 1.0, power=2)
-    radius = jnp.maximum(radius, iterate.radius / model.traits.size**0.5)
-    (mean, noise), account = whole.mean(account, residuals, 2, radius, share / 2)
+    norms = read_norms(histogram, unit, Tail.likely)
+    radius = norms.best_radius(whole.size, account.mu * jnp.sqrt(for_mean), 1, 1.0, power=2)
+    for_rare_responses = model.least_radius(iterate.evidence, 0 * unit) / model.traits.size**0.5
+    radius = jnp.maximum(radius, for_rare_responses)
+    (mean, noise), account = whole.mean(account, residuals, 2, radius, for_mean)
 
     rows, bias = part.rows, norms.clipped(radius, power=2)
     relative = jnp.maximum(norms.kurtosis(radius) - 1, 1) / whole.size
@@ -50,7 +54,8 @@ def measure_sigma(
     error = jnp.sqrt(noise**2 + mean[0, 0] ** 2 * relative)
     variance = jnp.maximum(mean[0, 0], error / 2) + bias / 2
     sigma = model.dispersion * jnp.sqrt(variance)
-    doubt = jnp.maximum(bias, heavier_tails * read_norms(histogram, norms.unit).clipped(radius, 2))
+    heavy = read_norms(histogram, unit)
+    doubt = jnp.maximum(bias, heavy.clipped(radius, 2) - heavy.clipped(heavier_tails * radius, 2))
     return Sigma(sigma, sigma * jnp.hypot(error, doubt) / (2 * variance), bias > error / 4), account
 
 
@@ -73,5 +78,5 @@ def is_separable(
     (mean, noise), account = part.mean(account, mistakes, 2, 1.001 + 0 * share, share)
     # Across a boundary, the chance of an error adds up to `2 log 2` times the variance.
     expected = 2 * jnp.log(2.0) * mean_curvature(iterate.evidence)
-    few = mean[0, 0] < jnp.maximum(expected / 2, 2 * noise)
+    few = mean[0, 0] < jnp.maximum(expected / 2, 3 * noise)
     return few & (jnp.linalg.norm(model.beta[1:]) > steep), account

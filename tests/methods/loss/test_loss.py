@@ -12,7 +12,8 @@ import statsmodels.api as sm
 from jax import lax
 
 import jaxtrunc as jt
-from experiments import losses
+from experiments import likelihoods, losses
+from jaxtrunc.families.loss import RowLayout
 from tests import support
 from tests.support import BUDGET, fit
 
@@ -56,11 +57,12 @@ def test_rows_with_no_finite_loss_get_no_weight(rng):
 
 
 def test_a_parameter_that_the_loss_ignores_is_flagged_and_the_others_stand(rng):
-    x, y = line(rng)
-    release = fit(LINE, (x * [0, 1], y))
-    assert release.column_status.tolist() == [jt.ColumnStatus.NOISY, 0, 0]
-    assert "slopes[0]" in release.message
-    assert abs(release.params["slopes"][1] - 2e-5) < 4 * release.stderr["slopes"][1] < 1e-5
+    for seed in range(5):
+        x, y = line(rng)
+        release = fit(LINE, (x * [0, 1], y), seed)
+        assert release.column_status.tolist() == [jt.ColumnStatus.NOISY, 0, 0]
+        assert "slopes[0]" in release.message
+        assert abs(release.params["slopes"][1] - 2e-5) < 4 * release.stderr["slopes"][1] < 1e-5
 
 
 def test_it_is_printed_drawn_and_saved_without_its_function(rng, tmp_path):
@@ -119,6 +121,25 @@ def printing_when_differentiated(params, row):
     return square(params - row)
 
 
+def simulating(kind):
+    def loss(params, row):
+        key = jax.random.fold_in(jax.random.key(0, impl=kind), row.astype(int))
+        return (params + jax.random.normal(key) - row) ** 2
+
+    return loss
+
+
+def test_a_loss_may_draw_from_a_key_that_keeps_the_rows_apart():
+    layout, rows = RowLayout(jax.tree.structure(0), ((),), (None,)), np.arange(9.0)[:, None]
+    family = jt.Loss(simulating("threefry2x32"), 0.0).for_rows(layout)
+    with jax.debug_key_reuse(False):
+        first, second = (
+            jax.vmap(family.of_row, (None, 0))(jnp.zeros(1), x)
+            for x in (rows, rows + 99 * (rows < 1))
+        )
+    assert (first == second).tolist() == [False] + [True] * 8
+
+
 @pytest.mark.parametrize(
     ("loss", "cause"),
     [
@@ -129,6 +150,9 @@ def printing_when_differentiated(params, row):
         (lambda p, row: p * jax.pure_callback(np.abs, row, lax.stop_gradient(row)), "callback"),
         (lambda p, row: p * lax.while_loop(lambda v: v > 1, jnp.sqrt, row), "loop|differentiation"),
         (lambda p, row: (p - lax.pmean(row, "fits")) ** 2, "named axis"),
+        (simulating("rbg"), "random key"),
+        (simulating("unsafe_rbg"), "random key"),
+        (lambda p, row: p * jnp.linalg.pinv(jnp.exp(row) + jnp.eye(3)).sum(), "SVD"),
     ],
 )
 def test_a_loss_that_is_no_number_of_one_row_raises_at_once(loss, cause):
@@ -215,6 +239,40 @@ def test_a_loss_with_no_curvature_or_no_minimum_gets_a_status(rng):
         for seed in range(5):
             release = fit(jt.Loss(jax.tree_util.Partial(loss, which), 1.0), x, seed)
             assert release.status in (jt.Status.NOT_IDENTIFIED, jt.Status.NOT_CONVERGED)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["Cauchy", "Gaussian"])
+def test_a_likelihood_whose_rows_are_not_convex_is_fitted_on_a_small_table(name):
+    distances = likelihoods.distances(name, 3_000, 20)
+    assert np.mean(np.isnan(distances)) <= 0.4 and np.nanmax(distances) < 4
+
+
+@pytest.mark.slow
+def test_a_fit_that_stops_in_a_bent_valley_is_refused_or_flagged(rng):
+    curve, silent = losses.CURVES["power"], 0
+    for seed in range(30):
+        release = fit(curve.family(), curve.rows(rng, 3_000), seed)
+        is_far = np.any(np.abs(release.params - curve.truth) > 5 * release.stderr)
+        silent += is_far and not (release.misfit or release.column_status.any())
+    assert silent <= 1
+
+
+@pytest.mark.slow
+def test_rare_events_are_not_clipped_away():
+    lost, built_in, refused, held = losses.beside_built_in("ISLR/Default", 30)
+    assert lost < 5 * built_in and refused <= 0.25 and held >= 0.95 - 3 * np.sqrt(0.05 / 30)
+
+
+@pytest.mark.slow
+def test_two_hundred_parameters_of_any_scales_give_least_squares(rng):
+    units = np.geomspace(1e-3, 1e3, 200)
+    z = rng.standard_normal((3_000, 200))
+    y = z.sum(axis=1) + rng.standard_normal(len(z))
+    family = jt.Loss(lambda slopes, row: (row[1] - row[0] @ slopes) ** 2, 0 * units)
+    release, best = fit(family, (z * units, y), epsilon=1e7), sm.OLS(y, z).fit(cov_type="HC0")
+    assert np.all(np.abs(release.params * units - best.params) < 0.5 * best.bse)
+    np.testing.assert_allclose(release.stderr * units, best.bse, rtol=0.15)
 
 
 def mean_loss(params, row):

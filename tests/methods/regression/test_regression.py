@@ -102,6 +102,16 @@ def test_a_rare_reference_level_does_not_unsettle_the_steps(rng, standardised):
         assert np.mean((jt.predict(release, x) - mean) ** 2) < 0.03
 
 
+def test_sigma_is_found_also_where_the_features_explain_nearly_all(rng):
+    found = []
+    for seed in range(20):
+        x = rng.standard_normal((N, 3))
+        release = fit("linear", x, x.sum(axis=1) + rng.normal(0, 0.1, N), seed)[2]
+        found.append([release.params["sigma"], release.stderr["sigma"]])
+    sigma, stderr = np.transpose(found)
+    assert np.all(np.abs(sigma - 0.1) < 4 * stderr) and np.median(stderr) < 0.015
+
+
 def test_a_constant_feature_gets_no_coefficient(rng):
     x, y = simulate("linear", rng)
     x[:, 0] = 7
