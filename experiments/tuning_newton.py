@@ -33,6 +33,8 @@ CASES = [
     Case(unseen_rows.with_unseen_rows, "premium", 1e-6, "diamonds"),
     Case(measuring.measure, "for_long_scores", 0.0, "Default as a loss"),
     Case(measuring.check_roots, "tolerated", -_NEVER, "Wage as a loss"),
+    Case(search.Region.having_seen, "overshoot", _NEVER, "median"),
+    Case(search.Region.having_seen, "undershoot", -9.0, "median"),
     Case(search._remainders, "against_bends", 0.0, "mixture"),
     Case(schedule._rough, "rough_leverage", schedule.RARE_LEVERAGE, "Gaussian"),
 ]

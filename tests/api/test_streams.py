@@ -99,3 +99,16 @@ def test_the_sample_is_fair_shuffled_and_without_repeats(rng):
 def test_a_wrong_source_is_named(call, message):
     with pytest.raises((TypeError, ValueError), match=message):
         call()
+
+
+@pytest.mark.slow
+def test_a_loss_takes_a_stream_of_tuples(rng):
+    x = rng.normal(3, 1, (N, 2))
+    y = x @ [2, -1] + rng.standard_normal(N)
+
+    def chunks():
+        return ((x[i : i + 9_000], y[i : i + 9_000]) for i in range(0, N, 9_000))
+
+    release = fit(jt.Loss(lambda b, row: (row[1] - row[0] @ b) ** 2, np.zeros(2)), chunks)
+    errors = np.abs(release.params - np.linalg.lstsq(x, y)[0])
+    assert np.all(errors < 4 * release.stderr) and np.all(release.stderr < 0.01)

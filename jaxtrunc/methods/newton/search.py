@@ -11,7 +11,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc.methods.newton.model import Iterate, weights_of
-from jaxtrunc.methods.newton.pooling import Curvature
+from jaxtrunc.methods.newton.pooling import Curvature, Evidence
 from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.newton.schedule import MOST_TRIALS
 from jaxtrunc.privacy.accounting.account import Account
@@ -23,10 +23,38 @@ class Region(NamedTuple):
     scales: Array
     radius: Array
     binds: Array  # Whether it shortened the last step.
+    last: Array  # That step.
+    gain: Array  # What the loss was to fall by, along its tangent.
 
-    def having_seen(self, hessian: Array) -> "Region":
-        """With one more, in the model's own coordinates."""
-        return self._replace(scales=jnp.maximum(self.scales, jnp.diag(hessian)))
+    def after(self, evidence: Evidence, step: Array) -> "Region":
+        """Of a step in the coordinates of the `evidence`."""
+        return self._replace(last=evidence.basis @ step, gain=evidence.score @ step)
+
+    def having_seen(
+        self,
+        evidence: Evidence,
+        curvature: Curvature,
+        grows: bool,
+        *,
+        # A step went too far if the slope at its end undoes this part of the gain, by so many
+        # standard deviations. A quantile diverges without it [named_regressions].
+        overshoot: float = 0.6,
+        sigmas: float = 2.0,
+        # It fell short if that slope is still this part of the first [named_regressions].
+        undershoot: float = 0.5,
+    ) -> "Region":
+        """With what the new score says of the last step. A few rows show here, but in no trial.
+
+        Where there are no trials, it is also this that `grows` the radius.
+        """
+        scales = jnp.maximum(self.scales, jnp.diag(evidence.moments(curvature)))
+        last = evidence.inverse @ self.last
+        doubt = sigmas * jnp.sqrt(last @ evidence.score_noise @ last)
+        went_too_far = -evidence.score @ last > overshoot * jnp.abs(self.gain) + doubt
+        fell_short = self.binds & (evidence.score @ last > undershoot * jnp.abs(self.gain))
+        radius = jnp.where(fell_short & grows, 2, 1) * self.radius
+        radius = jnp.where(went_too_far, jnp.sqrt(scales @ self.last**2) / 2, radius)
+        return self._replace(scales=scales, radius=radius)
 
 
 class _Trial(NamedTuple):
@@ -39,7 +67,8 @@ class _Trial(NamedTuple):
 
 def unbounded(diagonal: Array) -> Region:
     """Before the first step, where the Hessian should have about that `diagonal`."""
-    return Region(diagonal, jnp.full((), jnp.inf, diagonal.dtype), jnp.zeros((), bool))
+    zero = jnp.zeros((), diagonal.dtype)
+    return Region(diagonal, zero + jnp.inf, zero > 0, 0 * diagonal, zero)
 
 
 def trusted_step(
@@ -71,9 +100,7 @@ def trusted_step(
     region = region._replace(radius=jnp.maximum(region.radius, always))
     binds = length > region.radius
     if not iterate.model.traits.needs_trials:
-        radius = jnp.where(binds, factors[1], 1) * region.radius
-        step = jnp.fmin(region.radius / length, 1) * wanted
-        return step, region._replace(radius=radius, binds=binds), account
+        return jnp.fmin(region.radius / length, 1) * wanted, region._replace(binds=binds), account
     reach = jnp.maximum(aimed_noise * table.size * account.mu * jnp.sqrt(share) / 2, least_reach)
     # With shrinkage, a step need not follow the score.
     whole_gain = jnp.maximum(

@@ -39,7 +39,7 @@ def advance(
     offset, exempt = model.shrinkage(evidence)
     step = wanted = newton_step(evidence, curvature, offset, exempt, faint, traits.shrinks)
     if not traits.is_quadratic:
-        region = region.having_seen(evidence.moments(curvature))
+        region = region.having_seen(evidence, curvature, not traits.needs_trials)
         step, region, account = trusted_step(
             account, part, iterate, curvature, wanted, region, shares.trial, is_far
         )
@@ -56,7 +56,7 @@ def advance(
     after = state._replace(
         is_bent=is_bent,
         iterate=moved,
-        region=region,
+        region=region.after(evidence, step),
         progress=state.progress._replace(settled=settled),
         # Where the loss is not convex, noise can make any one step look like the last.
         is_adrift=is_adrift | state.lacks_roots & ~(settled & state.progress.settled),

@@ -1,5 +1,7 @@
 """Tables are padded to one shape, so that each family is compiled once."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pytest
@@ -112,6 +114,16 @@ def test_sigma_is_found_also_where_the_features_explain_nearly_all(rng):
     assert np.all(np.abs(sigma - 0.1) < 4 * stderr) and np.median(stderr) < 0.015
 
 
+def test_a_fit_in_which_no_slope_shows_keeps_its_other_notes():
+    params = {"intercept": 1, "coef": [0, 0], "sigma": 1}
+    release = dataclasses.replace(
+        support.written_out(jt.LinearRegression(), params, columns=("a", "b", "y")),
+        column_status=np.int32([jt.ColumnStatus.NOISY, jt.ColumnStatus.CONSTANT]),
+        misfit=np.True_,
+    )
+    assert all(said in release.message for said in ("No slope", "Nearly constant", "tail was cut"))
+
+
 def test_a_constant_feature_gets_no_coefficient(rng):
     x, y = simulate("linear", rng)
     x[:, 0] = 7
@@ -140,7 +152,14 @@ def test_an_offset_is_an_exposure(rng):
 @pytest.mark.slow
 @pytest.mark.parametrize(
     "name",
-    ["ISLR/Wage", "ISLR/Default", "AER/NMES1988 negative binomial", "AER/NMES1988", "AER/CPS1988"],
+    [
+        "ISLR/Wage",
+        "ISLR/Default",
+        "AER/NMES1988 negative binomial",
+        "AER/NMES1988",
+        "AER/CPS1988",
+        "AER/CPS1988 median",
+    ],
 )
 def test_a_real_table_at_epsilon_one(name):
     lost, refused, held = named_regressions.study(name, 41)
