@@ -7,6 +7,7 @@ budget where sampling error leads. The exit status is 1 if a ratio is outside 0.
 import argparse
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 import jaxtrunc as jt
@@ -73,7 +74,9 @@ def regression_ratios(name: str, fits: int) -> dict[float, float]:
             x = np.c_[np.ones(ROWS), rng.standard_normal((ROWS, 5))]
             rows = x[:, 1:], model.respond(rng, x @ truth).astype(float)
             miss = fit(model, rows, seed, epsilon=epsilon)[0] - truth
-            variance = model.family.residuals(x @ truth, 1, x[:, 0], None).covariance[0]
+            variance = model.family.derivatives(
+                *map(jnp.asarray, (x @ truth, x[:, 0], 1.0))
+            ).curvature[0]
             errors.append(np.mean(np.asarray(variance) * (x @ miss) ** 2) ** 0.5)
         found[epsilon] = plan(epsilon).accuracy / np.quantile(np.nan_to_num(errors, nan=1e9), 0.95)
     return found

@@ -1,10 +1,11 @@
-"""As `tuning`, for the special cases of regressions and losses. It takes about half an hour.
+"""As `tuning`, for the special cases of regressions and losses. It takes about 20 minutes.
 
 The loss beyond the exact minimiser's is in percent of itself, and the rest in percent of the fits.
 """
 
 import argparse
 import functools
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ class Problem(NamedTuple):
 
 
 def _regression(kind: str, x: Any, y: np.ndarray) -> Problem:
-    family, best, excess = named.reference(kind, pd.DataFrame(x).astype(float), y * 1.0)
+    with warnings.catch_warnings(action="ignore"):  # Of the survey's collinear tables.
+        family, best, excess = named.reference(kind, pd.DataFrame(x).astype(float), y * 1.0)
     return Problem(family, (x, y), best, excess)
 
 
@@ -64,7 +66,7 @@ def suite(name: str, fits: int = 60) -> list[Problem]:
     """The survey, a case of `edge_cases` or `likelihoods`, or a named table, also "as a loss"."""
     rng, table = np.random.default_rng(0), name.removesuffix(" as a loss")
     if name == "survey":
-        found = [draw for seed in (0, 1) for draw in draws(3_000, 4, seed=seed)]
+        found = [draw for seed in range(4) for draw in draws(3_000, 4, seed=seed)]
         problems = [_regression("linear", d.complete[:, :-1], d.complete[:, -1]) for d in found]
         return [each._replace(x=draw.x) for each, draw in zip(problems, found, strict=True)]
     if name in edge_cases.CASES:
