@@ -67,8 +67,13 @@ def is_separable(
     *,
     # Classes can only be called separable once the standardised slopes are this long [edge_cases].
     steep: float = 5.0,
+    # Steps that ran this far rest on a handful of rows, and their last ones jump about.
+    runaway: float = 100.0,
 ) -> tuple[Array, Account]:
-    """Whether the predictor is steep, and wrong far less often than so steep a model would be."""
+    """Whether the predictor is steep, and wrong far less often than so steep a model would be.
+
+    One that ran away may also be wrong far more often than that.
+    """
     model = iterate.model
 
     def mistakes(table: Array) -> Array:
@@ -79,4 +84,5 @@ def is_separable(
     # Across a boundary, the chance of an error adds up to `2 log 2` times the variance.
     expected = 2 * jnp.log(2.0) * mean_curvature(iterate.evidence)
     few = mean[0, 0] < jnp.maximum(expected / 2, 3 * noise)
-    return few & (jnp.linalg.norm(model.beta[1:]) > steep), account
+    many, length = mean[0, 0] > 2 * expected + 3 * noise, jnp.linalg.norm(model.beta[1:])
+    return few & (length > steep) | many & (length > runaway), account
