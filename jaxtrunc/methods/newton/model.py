@@ -57,7 +57,10 @@ class Model(Protocol):
         """Each times a weight that takes it to at most `radius`."""
 
     def derivatives(self, basis: Array, radius: Array, table: Array) -> Array:
-        """Those, and beside them the roots of the Hessians."""
+        """The scores, and beside them the roots of the Hessians.
+
+        A model whose long scores are counted must leave them unclipped here.
+        """
 
     def hessian(self, moment: Array, basis: Array) -> Array:
         """From the mean of what `derivatives` shows of it."""
