@@ -21,6 +21,7 @@ import jaxtrunc as jt
 from experiments import named_regressions as named
 from experiments import regression_baselines as baselines
 from experiments import survey
+from experiments.draws import draws
 
 OF_PREDICTOR = {
     "linear": lambda predictor, y: (y - predictor) ** 2 / 2,
@@ -219,6 +220,20 @@ def starts(fits: int, only: str) -> Iterator[bool]:
     yield True
 
 
+def drawn(fits: int, only: str) -> Iterator[bool]:
+    """Least squares in raw units on the survey's draws of 3,000 x 4, for three seeds."""
+    family, found = jt.Loss(regression_loss("linear"), np.zeros(4)), []
+    for seed, draw in enumerate(each for own in range(3) for each in draws(3_000, 4, seed=own)):
+        x, y = draw.complete[:, :-1], draw.complete[:, -1]
+        slopes = np.linalg.lstsq((x - x.mean(0)) / x.std(0), y - y.mean())[0] / x.std(0)
+        release = survey.fit(family, (draw.x[:, :-1], draw.x[:, -1]), seed)
+        sigmas = np.abs(release.params[1:] - slopes) / release.stderr[1:]
+        is_far, is_flagged = np.any(sigmas > 5), release.misfit | np.any(release.column_status)
+        found.append([not release.ok, np.mean(sigmas > 1.96), is_far, is_far & ~is_flagged])
+    names = ("refused", "intervals that miss", "far off", "far off with no flag")
+    yield survey.report("3,000 x 4", names, np.mean(found, axis=0), (0.1, 0.08, 0.05, 0.03))
+
+
 def wide(fits: int, only: str, rows: int = 200_000) -> Iterator[bool]:
     """One least-squares fit of 200 slopes whose scales span six orders, beside the built-in one."""
     rng, units = np.random.default_rng(0), np.geomspace(1e-3, 1e3, 200, dtype=np.float32)
@@ -245,7 +260,7 @@ def _through_zero(slopes: Any, row: Any) -> Any:
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (regressions, intervals, starts, wide)}
+    parts = {part.__name__: part for part in (regressions, intervals, starts, drawn, wide)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.add_argument("--fits", type=int, default=41)

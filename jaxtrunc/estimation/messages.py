@@ -95,8 +95,8 @@ def notes(release: Any) -> list[str]:
         found.append("the tails are heavier than a Gaussian's, so intervals of spread are in doubt")
     elif release.misfit and release.family.is_loss:
         found.append(
-            "a long tail of gradients was cut, or the steps may have stopped in a valley that "
-            "bends: intervals may be short"
+            "a long tail of gradients was cut, or most rows fit so closely that a few others "
+            "would be, or the steps may have stopped in a valley that bends: intervals may be short"
         )
     elif release.misfit and release.family.has_response:
         found.append(

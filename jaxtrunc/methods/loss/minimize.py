@@ -50,7 +50,7 @@ def loss_to_release(grant: Grant, rows: Rows, family: Loss) -> Release:
     outcome = Outcome(
         iterate.model.params(),
         family.unflattened(sd),
-        errors.is_cut | descent.is_bent,
+        errors.is_cut | descent.is_bent | iterate.fits_exactly(),
         failures,
         jnp.where(hidden & proceed, ColumnStatus.NOISY, ColumnStatus.SOUND),
         covariance=errors.covariance,

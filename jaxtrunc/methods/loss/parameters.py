@@ -27,6 +27,7 @@ class Parameters:
     units: Array
     loss_unit: Array
     reach: Array  # Of each entry of the score, if rare rows give most of its variance. Or zero.
+    rare_residual: Array  # From the residual that most rows share at the start, if any. Or zero.
     is_rough: Array  # Whether Gauss and Newton's matrix stands for the Hessian.
 
     @property
@@ -49,7 +50,8 @@ class Parameters:
 
     def with_rough_hessian(self, is_rough: Array) -> "Parameters":
         """If that is needed, the gradients at the start say little of those at the end."""
-        return dataclasses.replace(self, is_rough=is_rough, reach=self.reach * ~is_rough)
+        reach, rare = self.reach * ~is_rough, self.rare_residual * ~is_rough
+        return dataclasses.replace(self, is_rough=is_rough, reach=reach, rare_residual=rare)
 
     def losses(self, table: Array) -> Array:
         return jax.vmap(self.family.of_row, (None, 0))(self.flat, table) / self.loss_unit
@@ -83,7 +85,8 @@ class Parameters:
         return moment
 
     def least_radius(self, evidence: Evidence, histogram_noise: Array) -> Array:
-        return 0 * histogram_noise
+        """Once the rows that are alike are fitted, the few others must not be clipped away."""
+        return self.flat.size**0.5 * self.rare_residual
 
     def least_curvatures(
         self, evidence: Evidence, diagonal: Array, room: Array

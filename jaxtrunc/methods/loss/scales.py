@@ -26,6 +26,8 @@ def first_model(
     *,
     # A gradient with rare large values is scaled so that those are no larger than this [tuning].
     reach_in_scales: float = 2.8,
+    # On the residual of rare rows, whose features may be long too [losses].
+    for_rare_rows: float = 1.5,
 ) -> tuple[Parameters, Located, Account]:
     """At `initial`. The columns that were located are the gradient's entries and the residual."""
     flat = family.flat_initial(rows.dtype)
@@ -41,7 +43,9 @@ def first_model(
     usual = jnp.exp(jnp.mean(jnp.log(units), where=is_seen))
     units = jnp.where(is_seen, units, jnp.nan_to_num(usual, nan=1))
     reach = jnp.where(is_seen & location.is_long[:-1], location.reach[:-1] / sizes[:-1], 0)
-    model = Parameters(family, flat, units, loss_unit, reach, is_rough=jnp.zeros((), bool))
+    has_rare = location.found & location.has_mode & location.is_long & (location.scale > 0)
+    rare = for_rare_rows * jnp.where(has_rare, location.reach / sizes, 0)[-1]
+    model = Parameters(family, flat, units, loss_unit, reach, rare, is_rough=jnp.zeros((), bool))
     return model, located, account
 
 

@@ -16,10 +16,19 @@ def corrected(iterate: Iterate, spread: Spread) -> Iterate:
     return iterate._replace(model=model.moved(evidence.basis @ step))
 
 
-def mean_square_bias(iterate: Iterate, spread: Spread) -> Array:
+def mean_square_bias(
+    iterate: Iterate,
+    spread: Spread,
+    *,
+    # Clipping hides a long tail, so it is looked for up to this many radii [losses].
+    tail_radii: float = 3.0,
+) -> Array:
     """As a matrix."""
     cut, k = _cut(iterate), iterate.model.traits.size
     direction, doubt = _departure(spread, iterate.has_long_tail())
+    if not iterate.model.traits.foresees_long_scores:
+        # No floor widens its radius, so such a tail's rows lie far beyond those that were measured.
+        doubt = jnp.where(iterate.has_long_tail(tail_radii), 1, doubt)
     # It may lie along one direction or be spread over all, so each gets something between.
     anywhere = doubt**2 / k**0.5 * jnp.eye(k, dtype=cut.dtype)
     return cut**2 * (jnp.outer(direction, direction) + anywhere)

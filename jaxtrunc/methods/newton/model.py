@@ -109,12 +109,29 @@ class Iterate(NamedTuple):
 
     def has_long_tail(
         self,
+        radii: float = 1.0,
         *,
         # The kurtosis of the scores' norms from which they do. Gaussian rows give 3 to 6.
         long_tail: float = 9.0,
     ) -> Array:
-        """Whether a few rows give much of the scores' variance."""
-        return self.norms.kurtosis(self.radius) > long_tail
+        """Whether a few rows give much of the scores' variance, if clipped at so many `radii`."""
+        return self.norms.kurtosis(radii * self.radius) > long_tail
+
+    def fits_exactly(
+        self,
+        *,
+        # The scores were last seen before the final step, which has the least noise [losses].
+        earlier_noise: float = 1.6,
+        # Noise alone makes a few bins seem to hold the rest.
+        nearly_all: float = 0.9,
+    ) -> Array:
+        """Whether the scores that show are below the bins, or as small as noise alone makes them.
+
+        The radius has then followed them, and clipped away any rows that are too few to show.
+        """
+        seen, evidence = self.norms.seen(), self.evidence
+        by_noise = earlier_noise**2 * evidence.score.size * jnp.trace(evidence.score_noise)
+        return (seen.masses[0] > nearly_all) | (seen.mean_square(self.radius) < by_noise)
 
     @property
     def level(self) -> Array:
