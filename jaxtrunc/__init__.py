@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from jaxtrunc.families.proportions import *
     from jaxtrunc.families.quantile import *
     from jaxtrunc.families.regression import *
+    from jaxtrunc.families.time_to_event import *
 
 __version__ = "0.1.0"
 

@@ -1,5 +1,6 @@
 """From what the caller passed to the table that is fitted, with its people and groups."""
 
+import dataclasses
 import math
 from typing import Any, NamedTuple
 
@@ -9,14 +10,16 @@ from jaxtrunc._core import checks
 from jaxtrunc._core.labels import checked_levels
 from jaxtrunc._core.tracing import is_traced, is_transforming
 from jaxtrunc.api.encoding import encoding_for
-from jaxtrunc.estimation import limits
+from jaxtrunc.estimation import censoring, limits
 from jaxtrunc.estimation.problem import Problem, problem_for
+from jaxtrunc.families.follow_up import Ending
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import design, levels
 from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.labels import Labels
 from jaxtrunc.privacy.input.people import People, gather_people
+from jaxtrunc.privacy.input.side_columns import having_side_columns, with_side_columns
 from jaxtrunc.privacy.input.source import Source
 from jaxtrunc.privacy.input.table import Role, Table
 from jaxtrunc.privacy.input.two_words import RESPONSE
@@ -38,6 +41,10 @@ class Structure(NamedTuple):
     max_rows: int
     formula: str | None
     method: Any
+    weights: Any
+    censoring: Any
+    event: Any
+    entry: Any
 
 
 class Arranged(NamedTuple):
@@ -83,17 +90,20 @@ def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace
     is_streamed = isinstance(x, Source)
     if is_streamed:
         x = x.first_parts if family.is_loss else x.first
-    keys = [getattr(each, "name", None) for each in (given.by, given.person, given.offset)]
+    sides = given.weights, given.entry, given.event
+    keys = [getattr(each, "name", None) for each in (given.by, given.person, given.offset, *sides)]
     encoding = encoding_for(family, x, given.formula, given.offset, given.person is None, keys)
     if given.method is not None or is_transforming():
         encoding.unlisted.pop(RESPONSE, None)  # It is then read as numbers.
     table = encoding.table.having(Role.GROUP, given.by).having(Role.PERSON, given.person)
+    table = having_side_columns(table, *sides)
     units, has_offset = (
         checked_units(table, grant, given.groups, given.max_rows),
         given.offset is not None,
     )
     binary = encoding.binary(units.shape[0])
     problem = problem_for(family, binary, given.survival, has_offset)
+    censoring.require_censorable(_with_sides(problem, given), binary.size)
     limits.require_room(
         problem, units.shape, binary.size - has_offset, units.by is not None, units.groups
     )
@@ -109,9 +119,18 @@ def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace
     family, x, binary, names, made = encoding.encoded(
         dict(zip(encoding.unlisted, found.shown, strict=True))
     )
-    x = found.arranged(x, by_cell=family.is_descriptive)
-    problem = problem_for(family, binary, given.survival, has_offset, made)
+    x = found.arranged(with_side_columns(x, table), by_cell=family.is_descriptive)
+    problem = _with_sides(problem_for(family, binary, given.survival, has_offset, made), given)
     return Arranged(grant, x, problem, norm, found.codes, found.groups, names, made)
+
+
+def _with_sides(problem: Problem, given: Structure) -> Problem:
+    return dataclasses.replace(
+        problem,
+        censoring=given.censoring,
+        is_weighted=given.weights is not None,
+        ending=Ending(given.entry is not None, given.event is not None),
+    )
 
 
 def checked_units(table: Table, grant: Grant, groups: Any, max_rows: Any) -> Units:

@@ -27,9 +27,16 @@ from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
 from jaxtrunc.privacy.groups import report_id
 from jaxtrunc.privacy.input.containers import read_column
 from jaxtrunc.privacy.input.levels import as_numbers
+from jaxtrunc.privacy.input.side_columns import with_side_columns
 from jaxtrunc.privacy.input.table import Role, Table
 from jaxtrunc.privacy.noise.randomness import Noise
 from jaxtrunc.privacy.queries.discovery import hiding
+
+_KEYS = {
+    Role.GROUP: "as the groups",
+    Role.PERSON: "as the ids of people",
+    Role.WEIGHT: "as the weights",
+}
 
 
 class TooWide(ValueError):
@@ -51,6 +58,7 @@ def describe(
     person: Any = None,
     max_rows: int = MAX_ROWS,
     noise: Noise | None = None,
+    weights: Any = None,
 ) -> Report:
     """Describe each column of a table by itself, with differential privacy and no bounds.
 
@@ -63,8 +71,8 @@ def describe(
         x: A frame of pandas, polars or Arrow, a dict of columns, or an array.
         epsilon: The privacy budget. Fewer columns each get more of it.
         delta: Its additive slack. With zero, columns of labels are left out.
-        columns: The names of those to describe. By default all, but for `by`, `person`, and any
-            whose name says that it holds row numbers or ids.
+        columns: The names of those to describe. By default all, but for `by`, `person`,
+            `weights`, and any whose name says that it holds row numbers or ids.
         categories: The names of columns to take as labels, whatever their dtype.
         quantiles: Probabilities between 0 and 1. They cost nothing more.
         sd: Whether to give standard deviations. Without them and quantiles, means are sharper.
@@ -73,6 +81,7 @@ def describe(
         person: As in `fit`, or the name of a column.
         max_rows: The most rows of one person that are used.
         noise: As in `fit`.
+        weights: As in `fit`, or the name of a column.
 
     Returns:
         A `Report`, which prints one line for each column.
@@ -123,19 +132,24 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
     if numbers and labels:
         for_labels, for_numbers = grant.part(weight / (weight + len(numbers)))
     parts: list[Release] = []
+    setting = entry.Setting(found.codes, found.groups, norm, given["weights"] is not None)
+
+    def arranged(x: Any) -> Any:
+        return found.arranged(with_side_columns(x, table), by_cell=True)
+
     if numbers:
-        x = found.arranged(Table({Role.FEATURE: numbers}).numbers(), by_cell=True)
+        x = arranged(Table({Role.FEATURE: numbers}).numbers())
         with program_cache.suspended(units.by is not None and units.groups is None):
-            release = entry.of_numbers(for_numbers, x, summary, found.codes, found.groups, norm)
+            release = entry.of_numbers(for_numbers, x, summary, setting)
         parts.append(dataclasses.replace(release, columns=_names(numbers), dates=dates))
     if labels:
         families = [Categorical().with_levels([*own[:MOST_LISTED], None]) for own in found.shown]
         codes = [
             own.codes_among(each.levels or ()) for own, each in zip(unlisted, families, strict=True)
         ]
-        x = found.arranged(as_numbers(np.stack(codes, axis=1)), by_cell=True)
+        x = arranged(as_numbers(np.stack(codes, axis=1)))
         with program_cache.suspended(True):
-            releases = entry.of_labels(for_labels, x, families, found.codes, found.groups, norm)
+            releases = entry.of_labels(for_labels, x, families, setting)
         parts += [
             dataclasses.replace(r, columns=(n,))
             for r, n in zip(releases, _names(labels), strict=True)
@@ -145,11 +159,11 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
 
 
 def _chosen(given: dict[str, Any], has_delta: bool) -> tuple[choosing.Choice, Table]:
-    """The columns to describe, and a table that pairs them with any groups and ids."""
+    """The columns to describe, and a table that pairs them with any groups, ids and weights."""
     columns = choosing.named_columns(given["x"])
     keys: dict[str, str] = {}
     table = Table({Role.FEATURE: columns}) if columns else None
-    for role, reason in ((Role.GROUP, "as the groups"), (Role.PERSON, "as the ids of people")):
+    for role, reason in _KEYS.items():
         if table is not None and (own := given[role.value]) is not None:
             is_name = isinstance(own, str)
             own = (
@@ -158,6 +172,8 @@ def _chosen(given: dict[str, Any], has_delta: bool) -> tuple[choosing.Choice, Ta
                 else read_column(role.value, own)
             )
             table = table.having(role, own)
+            if role == Role.WEIGHT:
+                own.require_numbers(role.value)
             # Something made from a column, such as `age > 40`, has its name but not its kind.
             keys |= {
                 c.name or "": reason for c in columns if (c.name, c.kind) == (own.name, own.kind)

@@ -9,8 +9,10 @@ from typing import Any, NoReturn
 import jax
 import numpy as np
 
+from jaxtrunc._core import checks
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.api.pytree_documents import filled, outline
+from jaxtrunc.estimation.curve import Curve
 from jaxtrunc.estimation.estimates import column_statuses
 from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.release import Release
@@ -26,6 +28,7 @@ from jaxtrunc.privacy.queries.grid import POINTS
 Document = dict[str, Any]
 _COSTS = ("epsilon", "delta", "mu", "threshold_delta")
 _BY_POINT, _FLAGS = ("points", "shares", "atoms"), ("is_whole", "goes_on")
+_MOST_KNOTS = 1_000
 
 
 def written(release: Any) -> Document:
@@ -103,6 +106,10 @@ def _one_written(release: Release) -> Document:
         "dates": release.dates,
         "covariance": release.covariance is not None and _plain(release.covariance),
         "histogram": release.histogram and _histogram_written(release.histogram),
+        "weights": release.weights and _plain(release.weights),
+        "curve": release.curve and _curve_written(release.curve),
+        "times": release.times is not None and _plain(release.times),
+        "at_limit": release.at_limit is not None and {"part": _plain(release.at_limit)},
     }
     return document | {name: value for name, value in optional.items() if value}
 
@@ -139,6 +146,38 @@ def _histogram_read(columns: list[Document], count: int, numbers: Callable) -> H
     return jax.tree.map(lambda *each: np.stack(each), *map(one, columns))
 
 
+def _curve_written(curve: Curve) -> Document:
+    """With only the times that it uses, and how many it has room for."""
+    used = np.isfinite(curve.times)
+    return _plain({k: np.asarray(v)[used] for k, v in vars(curve).items()}) | {"room": used.size}
+
+
+def _curve_read(document: Document, numbers: Callable) -> Curve:
+    parts = np.stack([numbers(document[name], 1) for name in ("times", "survival", "stderr")])
+    room = checks.whole_number("room", document["room"], most=_MOST_KNOTS)
+    return Curve(*np.pad(parts, ((0, 0), (0, room - parts.shape[1])), constant_values=np.nan))
+
+
+def _of_special_fits(
+    document: Document, family: Any, params: Document, numbers: Callable
+) -> Document:
+    """The fields that only some releases have."""
+    fields: Document = {}
+    if "weights" in document:
+        fields["weights"] = {name: numbers(document["weights"][name]) for name in ("cap", "cut")}
+    if "at_limit" in document:
+        fields["at_limit"] = numbers(document["at_limit"]["part"])
+    if family.has_curve:
+        fields["curve"] = _curve_read(document["curve"], numbers)
+        if document["status"] == Status.OK.name and np.isnan(fields["curve"].times[0]):
+            raise ValueError("a fit that succeeded lacks its curve")
+    if family.has_curve and not family.has_response:
+        fields["times"] = numbers(document["times"], 1)
+        if fields["times"].shape != params["survival"].shape:
+            raise ValueError("expected a time for each chance of survival")
+    return fields
+
+
 def _plain(value: Any) -> Any:
     if isinstance(value, Mapping):
         return {name: _plain(entry) for name, entry in value.items()}
@@ -166,7 +205,7 @@ def _one_read(document: Document, custom: Any) -> Release:
     status, columns = Status[document["status"]], document["columns"]
     count = (_entry_count if family.is_loss else _column_count)(family, params, stderr, columns)
     finite = all(np.all(np.isfinite(array)) for array in (*params.values(), *stderr.values()))
-    if status == Status.OK and not finite and not family.is_descriptive:
+    if status == Status.OK and not (finite or family.is_descriptive or "survival" in family.ranks):
         raise ValueError("a fit that succeeded lacks a number")
     # Version 1 has none, and gave an estimate only if it found every column sound.
     named = document.get("column_status") or ["SOUND"] * (count - family.has_response)
@@ -214,6 +253,7 @@ def _one_read(document: Document, custom: Any) -> Release:
         histogram=histogram,
         dates=dates,
         covariance=covariance,
+        **_of_special_fits(document, family, params, numbers),
     )
 
 
@@ -239,7 +279,8 @@ def _labels(labels: Any) -> tuple[Any, ...] | None:
 
 def _column_count(family: Any, params: Document, stderr: Document, columns: Any) -> int:
     """Raises unless all the parts of a release agree on it."""
-    lengths = [array.shape[-1] for array in params.values() if array.ndim and not family.has_levels]
+    is_one = family.has_levels or (family.has_curve and not family.has_response)
+    lengths = [array.shape[-1] for array in params.values() if array.ndim and not is_one]
     count = family.arguments().get("columns", max(lengths, default=1))
     shapes = family.shapes(count)
     if any(each[name].shape != shapes[name] for each in (params, stderr) for name in shapes):

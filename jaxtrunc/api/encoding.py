@@ -119,6 +119,8 @@ class _Codes:
 class _ByFormula:
     def __init__(self, family: Any, frame: Any, text: str, offset: Any) -> None:
         self._family, self._text, formula = family, text, parse(text)
+        if family.has_curve and not formula.has_intercept:
+            raise ValueError("formula must keep its intercept, which stands for the baseline")
         self._columns = design.columns_for([*formula.factors, formula.response], frame)
         self.table = Table({Role.FEATURE: [*self._columns.values()]}).having(Role.OFFSET, offset)
         self._listed, self.unlisted = design.categories_in(formula, self._columns)

@@ -9,6 +9,7 @@ from typing import Any
 from jax import Array
 
 from jaxtrunc._core import program_cache
+from jaxtrunc._core.sets import Box
 from jaxtrunc.api.arranging import Structure, arrange
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.prior import Prior, checked_prior
@@ -49,6 +50,10 @@ def fit(
     person: Any = None,
     max_rows: int = MAX_ROWS,
     formula: str | None = None,
+    weights: Any = None,
+    censoring: Box | None = None,
+    event: Any = None,
+    entry: Any = None,
 ) -> Release:
     """Estimate the parameters of `family` from the rows of `x`, with differential privacy.
 
@@ -91,6 +96,15 @@ def fit(
         max_rows: The most rows of one person that are used. The key chooses them.
         formula: For a regression on a data frame, such as `"log(wage) ~ education + region"`. It
             needs the `formula` extra.
+        weights: A survey weight for each row, on any scale. The estimate is then the weighted one.
+            A weight is protected as a part of its row, so it must not depend on other rows' private
+            values. A row whose weight is not a positive number gets none.
+        censoring: A `Box(low, high)`: a value at or beyond a limit is known only to be there. It is
+            for the response of `LinearRegression`, and for a continuous family of one variable.
+        event: For those, `KaplanMeier` and `HazardRegression`: 1 where a row's value was seen, and
+            0 where it is known only to be larger. A row with anything else gets no weight.
+        entry: For `KaplanMeier` and `HazardRegression`, the time at which each row came under
+            observation, if that was not zero.
 
     Returns:
         A `Release`. If the rows do not support an estimate, its `ok` is false and its parameters
@@ -133,12 +147,12 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
     if method is not None:
         _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
         require_within_limits(rows, problem, integrates=True)
-    family = problem.family
+    family, setting = problem.family, describing.Setting(codes, groups, norm, problem.is_weighted)
     with program_cache.suspended(grant.portion is not None):
         if family.has_levels:
-            (release,) = describing.of_labels(grant, rows, [family], codes, groups, norm)
+            (release,) = describing.of_labels(grant, rows, [family], setting)
         elif family.is_descriptive:
-            release = describing.of_numbers(grant, source or rows, family, codes, groups, norm)
+            release = describing.of_numbers(grant, source or rows, family, setting)
         elif codes is not None or of_people:
             count = None if groups is None else len(groups)
             release = run_on_units(
@@ -180,21 +194,25 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
     """Raise for arguments that do not go together."""
     if not isinstance(given["method"], Published | SGD | None):
         raise TypeError("method must be jaxtrunc.Published(...), jaxtrunc.SGD(...) or None")
-    of_people = has_three_axes(x)
+    of_people, sides = has_three_axes(x), ["weights", "event", "entry"]
+    is_censored = given["censoring"] is not None or given["event"] is not None
     for applies, names, case in [
         (family.is_descriptive, ["survival", "prior", "method"], f"for {type(family).__name__}"),
         (family.is_loss, ["survival", "prior", "method"], "for a Loss"),
-        (is_source(x), ["offset", "by", "person", "formula"], "for rows that are streamed"),
+        (family.has_curve, ["survival", "prior", "method", "censoring"], "for a time to event"),
+        (is_censored, ["prior", "method"], "for values that are censored"),
+        (given["weights"] is not None, ["method"], "with weights"),
+        (is_source(x), ["offset", "by", "person", "formula", *sides], "for rows that are streamed"),
         (is_source(x) or row_sharding(x), ["method"], "for rows that are streamed or sharded"),
-        (row_sharding(x), ["by", "person"], "for rows that are sharded"),
+        (row_sharding(x), ["by", "person", *sides], "for rows that are sharded"),
         (given["by"] is not None, ["method"], "with by"),
         (given["person"] is not None or of_people, ["method"], "for people with several rows"),
         (given["formula"] is not None, ["method", "prior"], "with a formula"),
     ]:
         if applies and (wrong := [name for name in names if given[name] is not None]):
             raise ValueError(f"{wrong[0]} must be None {case}")
-    if family.is_loss and given["truncation"] != "tapered":
-        raise ValueError("truncation must be 'tapered' for a Loss")
+    if (family.is_loss or family.has_curve or is_censored) and given["truncation"] != "tapered":
+        raise ValueError("truncation must be 'tapered' for a Loss, and for censored values")
     if family.has_levels and is_source(x):
         raise TypeError("x must be in memory for Categorical")
     if of_people and row_sharding(x):

@@ -11,7 +11,7 @@ from jax import Array
 from jaxtrunc._core import checks
 from jaxtrunc._core.precision import floats_as, in_precision, needs_double, with_precision
 from jaxtrunc._core.tracing import is_traced
-from jaxtrunc.api.predicting import predicted
+from jaxtrunc.api.predicting import predicted, predicted_curves
 from jaxtrunc.estimation.intervals import intervals
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family, Params
@@ -122,21 +122,24 @@ def log_prob(release: Release, x: Any) -> Array:
     )
 
 
-def predict(release: Release, x: Any, *, offset: Any = None) -> Array:
-    """A regression's expected response for each row of the features `x`, before any truncation.
+def predict(release: Release, x: Any, *, offset: Any = None, times: Any = None) -> Array:
+    """A regression's expected response for each row of the features `x`.
 
-    For `LogisticRegression` that is the probability of a one, and `QuantileRegression` gives its
-    quantile. `confidence_interval(release, at=x)` gives their intervals. This reads `x` without
-    noise, so its result is no more private than `x` is.
+    It is before any truncation or censoring. For `LogisticRegression` it is the probability of a
+    one, `QuantileRegression` gives its quantile, and `HazardRegression` the hazard over that of
+    `release.curve`. `confidence_interval(release, at=x)` gives their intervals. This reads `x`
+    without noise, so its result is no more private than `x` is.
 
     Args:
         release: One release of a regression.
         x: Rows of features, without the response. After a formula, a data frame whose columns are
             matched by name. A label that is no level gives NaN.
         offset: As for `fit`: one value, or one for each row. Without it, the exposure is one.
+        times: For a `HazardRegression`: give the chance that the event has not come by each. It is
+            NaN beyond the ends of `release.curve`.
 
     Returns:
-        One value for each row.
+        One value for each row, or with a list of `times` an array of shape `(rows, times)`.
 
     Raises:
         ValueError: If the release failed. Under a transformation, the result is NaN instead.
@@ -148,6 +151,10 @@ def predict(release: Release, x: Any, *, offset: Any = None) -> Array:
         [380.0]
     """
     _require_estimate(release, regression=True)
+    if times is not None and offset is None:
+        return predicted_curves(release, x, times)
+    if times is not None:
+        raise ValueError("times must be None with an offset")
     return predicted(release, x, offset)
 
 

@@ -7,7 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._core import checks
 from jaxtrunc._core.precision import floats_as, in_precision, needs_double, with_precision
+from jaxtrunc.estimation.curve import Curve, cumulative_hazard
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.base import Family, Params
 from jaxtrunc.families.response import regression_of
@@ -31,6 +33,20 @@ def predicted(release: Release, x: Any, offset: Any, level: Any = None) -> Any:
 
     wants_double = any(needs_double(value) for value in (x, *release.params.values()))
     return with_precision(compute, wants_double=wants_double, inputs=(release, x, offset, level))
+
+
+def predicted_curves(release: Release, x: Any, times: Any) -> Any:
+    """For each row of `x`, the chance that its event has not come by each of the `times`."""
+    if release.curve is None:
+        raise ValueError("times must be None, except for a HazardRegression")
+    times, ratios = checks.real_array("times", times, ranks=(0, 1)), predicted(release, x, None)
+
+    def compute(dtype: Any, curve: Curve, ratios: Any, times: Any) -> Any:
+        hazards = cumulative_hazard(floats_as(curve, dtype), jnp.asarray(times, dtype))
+        return jnp.exp(-jnp.tensordot(jnp.asarray(ratios), hazards, axes=0))
+
+    inputs = release.curve, ratios, times
+    return with_precision(compute, wants_double=needs_double(ratios), inputs=inputs)
 
 
 def _features_and_offset(release: Release, x: Any, offset: Any) -> tuple[Any, Any]:

@@ -46,9 +46,13 @@ def estimates(release: Any, level: float = 0.95) -> list[Estimate]:
     statuses = column_statuses(release)
     if release.family.is_loss:
         return _of_a_loss(release, ends)
+    if release.times is not None:
+        return _of_a_curve(release, ends)
     names = sorted(release.params, key=lambda name: (_ORDER.get(name, 0), name))
-    # With no intercept, it is exactly zero.
-    for name in names[names[0] == "intercept" and bool(release.stderr["intercept"] == 0) :]:
+    # With no intercept, it is exactly zero. That of a hazard means nothing without its curve.
+    if "intercept" in names and (release.stderr["intercept"] == 0 or release.family.has_curve):
+        names.remove("intercept")
+    for name in names:
         parts = [np.asarray(each[name], float) for each in (release.params, release.stderr, *ends)]
         if name == "covariance":
             name, parts = "sd", _standard_deviations(np.diag(parts[0]), np.diag(parts[1]), level)
@@ -92,6 +96,15 @@ def _of_a_loss(release: Any, ends: tuple[Any, Any]) -> list[Estimate]:
     flat = (np.hstack([*map(np.ravel, jax.tree.leaves(each))]).tolist() for each in trees)
     lines = zip(entry_names(release), *flat, column_statuses(release), strict=True)
     return [Estimate(name, "", *numbers, status.name) for name, *numbers, status in lines]  # type: ignore[call-arg]
+
+
+def _of_a_curve(release: Any, ends: tuple[Any, Any]) -> list[Estimate]:
+    names = [*(f"survival[{time:g}]" for time in np.asarray(release.times)), "median"]
+    trees, (column,) = (release.params, release.stderr, *ends), column_names(release, 1)
+    lines = zip(
+        names, *(np.append(t["survival"], t["median"]).tolist() for t in trees), strict=True
+    )
+    return [Estimate(name, column, *numbers, ColumnStatus.SOUND.name) for name, *numbers in lines]  # type: ignore[call-arg]
 
 
 def _by_level(release: Any, parts: list[np.ndarray]) -> list[Estimate]:

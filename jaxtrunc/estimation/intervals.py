@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from jaxtrunc._core.tracing import is_traced
+from jaxtrunc.estimation.curve import median_interval
 from jaxtrunc.estimation.histogram import quantile_intervals, within_values
 from jaxtrunc.families.base import Params
 
@@ -49,6 +50,9 @@ def intervals(release: Any, level: Any) -> tuple[Params, Params]:
 
     with np.errstate(all="ignore"):
         low, high = ends(-1), ends(1)
+        if release.times is not None:
+            curve = jax.tree.map(xp.asarray, release.curve)
+            low["median"], high["median"] = median_interval(curve, quantile)
         if (histogram := release.histogram) is not None:
             histogram = jax.tree.map(xp.asarray, histogram)
             low["mean"], high["mean"] = (

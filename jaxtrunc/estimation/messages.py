@@ -3,6 +3,8 @@
 import math
 from typing import Any
 
+import numpy as np
+
 from jaxtrunc._core.printing import printable, round_up
 from jaxtrunc.estimation.estimates import column_labels, column_statuses
 from jaxtrunc.estimation.profiles import profiles
@@ -58,6 +60,10 @@ _FAILURES = {
     "parameter of the family. Or the caller's jit has XLA's fast math on, which is not private",
     Status.LOW_SURVIVAL: "the survival set keeps too little of the distribution to pin it down: it "
     "needs a wider set, more rows, more budget or another family",
+    Status.INVALID_EVENT: "the event must be 1 where it came, and 0 where a row was censored, but "
+    "many rows have something else. If the codes are 1 and 2, pass event == 2",
+    Status.NO_EVENTS: "no events show through the noise: every row is censored, or nearly so. "
+    "Check the event and any limits, or use more rows or more budget",
     Status.NOT_MIXED: "the Markov chains did not mix: the density has separate modes, or is not "
     "smooth. Give Custom a sampler, or if the rows are discrete their values",
     Status.NOT_IDENTIFIED: "the coefficients have no best value: the classes are separable, as far "
@@ -75,6 +81,7 @@ def notes(release: Any) -> list[str]:
     found = [_left_out(release)] * bool(release.usable < _NEARLY_ALL)
     if not release.ok:
         is_told = _named(release, ColumnStatus.EMPTY) or _loses_rare_levels(release)
+        is_told = is_told or release.status == Status.INVALID_EVENT
         return _spelling(release) + ([] if is_told else found)
     statuses = column_statuses(release)
     if _shows_no_slope(release):
@@ -91,7 +98,14 @@ def notes(release: Any) -> list[str]:
     found += _of_histograms(release) if release.histogram is not None else []
     if texts is not _OF_COEFFICIENTS and {ColumnStatus.CONSTANT, ColumnStatus.RARE} & set(statuses):
         found.append(_UNSEEN_VALUES)
-    if release.misfit and release.family.describes_any_table:
+    found += _of_curve(release) if release.curve is not None else []
+    if release.at_limit is not None and release.at_limit > 0:
+        found.append(
+            f"about {float(release.at_limit):.0%} of the rows lie exactly on a limit. If values "
+            "beyond it were recorded there, they are censored, and this estimate is wrong: use "
+            "censoring in place of survival, or --censored-low and --censored-high"
+        )
+    elif release.misfit and release.family.describes_any_table:
         found.append("the tails are heavier than a Gaussian's, so intervals of spread are in doubt")
     elif release.misfit and release.family.is_loss:
         found.append(
@@ -104,6 +118,19 @@ def notes(release: Any) -> list[str]:
         )
     elif release.misfit:
         found.append("the model does not fit, so the standard errors are in doubt")
+    return found
+
+
+def _of_curve(release: Any) -> list[str]:
+    """Where a survival curve begins and ends, if that matters."""
+    first, last = np.nanmin(release.curve.times), np.nanmax(release.curve.times)
+    found = []
+    if first > 0:
+        found.append(f"few rows entered early, so the curve is of those who reach {first:g}")
+    if release.times is not None and np.any(release.times > last):
+        found.append(f"too few rows are at risk beyond {last:g} to tell")
+    if release.times is not None and np.isnan(release.params["median"]):
+        found.append(f"the curve stays above a half up to its end at {last:g}, so it has no median")
     return found
 
 
@@ -134,6 +161,10 @@ def _headline(release: Any) -> str:
         return "ok"
     if release.groups == (None,):
         return "too few rows: no label is common enough to be shown as a group at this budget"
+    if release.weights is not None and np.isnan(release.weights["cap"]):
+        return "no weights show through the noise: there are too few rows with a positive weight"
+    if status in (Status.INVALID_EVENT, Status.NO_EVENTS):
+        return _FAILURES[status]
     if family.is_loss and status in _FAILURES_OF_A_LOSS:
         return _FAILURES_OF_A_LOSS[status]
     if family.is_loss and release.usable < _NEARLY_NONE:
@@ -204,6 +235,11 @@ def _left_out(release: Any) -> str:
         return (
             f"{share} of the rows were left out, by a noisy count. A row is left out for {causes}, "
             "or if its loss or gradient is not finite"
+        )
+    if release.family.has_curve:
+        return (
+            f"{share} of the rows were left out, by a noisy count. A row is left out for {causes}, "
+            "a negative time, an entry after its end, or an event that is not 0 or 1"
         )
     if not release.family.rows_are_features:
         causes += f", or a value that {type(release.family).__name__} does not allow"

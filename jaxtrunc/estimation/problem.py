@@ -8,6 +8,7 @@ from jax import Array
 from jaxtrunc._core import checks
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Family
+from jaxtrunc.families.follow_up import Ending
 from jaxtrunc.families.survival import Survival, features_of
 from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
 from jaxtrunc.privacy.input.design import Design
@@ -25,6 +26,14 @@ class Problem:
     flags: Any = None  # Which features are declared to hold 0 or 1.
     has_offset: bool = static(default=False)  # If so, it is the column before the response.
     layout: Layout = static(default=Layout())  # Of a formula's features.
+    censoring: Any = None  # A `Box`.
+    is_weighted: bool = static(default=False)  # If so, the weights are the first column.
+    ending: Ending = static(default=Ending())
+
+    @property
+    def is_censored(self) -> bool:
+        """Whether some rows are known only to be beyond their value."""
+        return self.censoring is not None or self.ending.has_event
 
     def features(self) -> Features:
         """What the queries are to see of each row."""

@@ -14,6 +14,7 @@ from jax import Array
 from jaxtrunc._core.labels import text_of
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.estimation import messages, text, tidy
+from jaxtrunc.estimation.curve import Curve
 from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.status import Status
 from jaxtrunc.families.base import Params
@@ -49,6 +50,12 @@ class Release:
         covariance: Of the estimates of a regression or a `Loss`, with `stderr` squared on its
             diagonal. A regression's are the intercept, the coefficients, and any `sigma` or
             `alpha`. A loss's are in the order of `jax.flatten_util.ravel_pytree`.
+        weights: For a weighted fit, the `cap` on a weight, and about what part of their total it
+            `cut`. The intervals allow for that.
+        curve: The survival curve of a `KaplanMeier`, or the baseline of a `HazardRegression`.
+        times: For a `KaplanMeier`, those at which `params["survival"]` is given.
+        at_limit: For a regression with `survival`, the noisy part of the rows that lie exactly on
+            its limits. It is zero unless they plainly pile up there.
     """
 
     family: Any
@@ -68,6 +75,10 @@ class Release:
     histogram: Histogram | None = None
     dates: tuple[str, ...] = static(default=())
     covariance: Any = None
+    weights: Any = None
+    curve: Curve | None = None
+    times: Any = None
+    at_limit: Any = None
 
     @property
     def levels(self) -> tuple[Any, ...] | None:
@@ -150,11 +161,13 @@ class Release:
             raise ValueError("this is a batch of releases: select one, as in batch[0]")
         return messages.message(self)
 
-    def to_dict(self, level: float = 0.95) -> dict[str, list]:
+    def to_dict(self, level: float = 0.95, *, exponentiate: bool = False) -> dict[str, list]:
         """The printed table, as lists of equal length that pandas and polars take as they are.
 
         Args:
             level: Of the intervals.
+            exponentiate: For a regression, whether to give `exp` of each coefficient and of its
+                interval, such as a hazard ratio. Its `stderr` is then by the delta method.
 
         Returns:
             `parameter`, `column`, `estimate`, `stderr`, `low`, `high` and `status`, which is the
@@ -165,7 +178,7 @@ class Release:
             >>> release.to_dict()["parameter"]
             ['mean', 'mean', 'sd', 'sd']
         """
-        return tidy.as_columns(self, level)
+        return tidy.as_columns(self, level, exponentiate)
 
     def __repr__(self) -> str:
         leaves = jax.tree.leaves((self.params, self.status, self.budget))
@@ -194,6 +207,8 @@ class Outcome(NamedTuple):
     column_status: Array | None = None  # All sound, by default.
     histogram: Histogram | None = None
     covariance: Array | None = None
+    curve: Curve | None = None
+    at_limit: Array | None = None
 
 
 def first_failure(failures: list[tuple[Array, Status]]) -> Array:
@@ -237,4 +252,6 @@ def released(family: Any, outcome: Outcome, rows: RowCounts, budget: Budget) -> 
         columns,
         histogram=histogram,
         covariance=jax.tree.map(withheld, outcome.covariance),
+        curve=jax.tree.map(withheld, outcome.curve),
+        at_limit=outcome.at_limit,
     )

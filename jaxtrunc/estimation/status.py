@@ -15,6 +15,8 @@ class Status(enum.IntEnum):
     NOT_MIXED = 6
     NOT_IDENTIFIED = 7
     INVALID_RESPONSE = 8
+    INVALID_EVENT = 9
+    NO_EVENTS = 10
 
 
 class ColumnStatus(enum.IntEnum):

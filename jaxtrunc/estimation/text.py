@@ -35,7 +35,7 @@ def as_text(
         in_full |= np.shape(release.column_status)[-1] == 1
         title += ", by group" * bool(np.ndim(release.status))
         return "\n\n".join([title, _described([release], level, in_full, {})])
-    ending = "\n".join([*_references(release), cost(release)])
+    ending = "\n".join([*_references(release), *_weighted([release]), cost(release)])
     if np.ndim(release.status):
         return "\n\n".join([f"{title}, by group", *side_by_side([release], level), ending])
     if release.groups:
@@ -67,6 +67,16 @@ def cost(*releases: Any) -> str:
     return line if all(each.noise == "exact" for each in releases) else f"{line}\n{_NOT_EXACT}"
 
 
+def _weighted(releases: Sequence[Any]) -> list[str]:
+    """What the cap on the weights did, if there are any."""
+    cuts = [np.ravel(r.weights["cut"])[np.ravel(r.ok)] for r in releases if r.weights is not None]
+    if not (most := np.concatenate([[], *cuts])).size:
+        return []
+    part = f"{'about' if most.size == 1 else 'up to'} {max(most.max(), 0.001):.1%}"
+    said = f"weighted. A cap cut {part} of the total weight, which the intervals allow for"
+    return [_sentence(said)]
+
+
 def _references(release: Any) -> list[str]:
     """The levels that a formula's dummies are compared with."""
     found = release.design.references(release.columns or ()) if release.design else {}
@@ -91,6 +101,7 @@ def _described(
     notes += [
         _sentence(f"left out {reason}: {', '.join(names)}") for reason, names in by_reason.items()
     ]
+    notes += _weighted(releases)
     return "\n\n".join(filter(None, [*tables, "\n".join([*notes, cost(*releases)])]))
 
 
@@ -123,6 +134,7 @@ def side_by_side(releases: Sequence[Any], level: float) -> list[str]:
                 printable(each.parameter),
                 *group,
                 *_numbers(each),
+                *_ratios(release, each),
                 _remark(each),
             ]
             for _, group, each in sorted(found, key=lambda line: line[0])
@@ -131,7 +143,7 @@ def side_by_side(releases: Sequence[Any], level: float) -> list[str]:
     for above, row in reversed(list(itertools.pairwise(rows))):  # A name is said once.
         for place in (1, 0):
             row[place] = "" if row[: place + 1] == above[: place + 1] else row[place]
-    head = [*left, "estimate", "std. error", f"{100 * level:g}% interval", ""]
+    head = [*left, *_heads(releases[0], level), ""]
     parts = [aligned([head, *rows], left=len(left)) if rows else "", "\n".join(notes)]
     return list(filter(None, parts))
 
@@ -147,6 +159,25 @@ def _numbers(each: estimates.Estimate) -> list[str]:
     return [*numbers[:2], " to ".join(numbers[2:])]
 
 
+def _heads(release: Any, level: float) -> list[str]:
+    ratios = ["hazard ratio"] * _has_ratios(release)
+    return ["estimate", "std. error", f"{100 * level:g}% interval", *ratios]
+
+
+def _has_ratios(release: Any) -> bool:
+    return release.family.has_curve and release.family.has_response
+
+
+def _ratios(release: Any, each: estimates.Estimate) -> list[str]:
+    """A coefficient's hazard ratio with its interval, if it has one."""
+    if not _has_ratios(release):
+        return []
+    with np.errstate(over="ignore"):
+        ratio, low, high = np.exp([each.estimate, each.low, each.high]).tolist()
+    error = min(ratio * min(each.stderr, 0.5), 1e300)
+    return ["{} ({} to {})".format(*(to_digits_of(error, value) for value in (ratio, low, high)))]
+
+
 def _remark(each: estimates.Estimate) -> str:
     return "" if each.status == "SOUND" else each.status.lower().replace("_", " ")
 
@@ -158,8 +189,16 @@ def _sentence(note: str, about: str = "") -> str:
 
 def _estimates(release: Any, level: float, truth: Truth | None) -> str:
     found = estimates.estimates(release, level)
-    rows = [["parameter", "column", "estimate", "std. error", f"{100 * level:g}% interval"]]
-    rows += [[printable(each.parameter), printable(each.column), *_numbers(each)] for each in found]
+    rows = [["parameter", "column", *_heads(release, level)]]
+    rows += [
+        [
+            printable(each.parameter),
+            printable(each.column),
+            *_numbers(each),
+            *_ratios(release, each),
+        ]
+        for each in found
+    ]
     further = [["truth", *(f"{value:g}" for value in truth[0])]] if truth else []
     remarks = [_remark(each) for each in found]
     further += [["", *remarks]] * any(remarks)

@@ -86,6 +86,8 @@ class Family:
     has_levels: ClassVar[bool] = False
     # Whether it is a `Loss`, whose parameters are any pytree.
     is_loss: ClassVar[bool] = False
+    # Whether its rows end with a time to an event, and its release has a survival curve.
+    has_curve: ClassVar[bool] = False
     # The factor from a covariance's squared Frobenius error to the one that `plan` reports.
     covariance_error_weight: ClassVar[float] = 1.0
 

@@ -33,6 +33,8 @@ BUILT_IN = {
     "PoissonRegression": Entry("regression", "poisson-regression"),
     "NegativeBinomialRegression": Entry("negative_binomial", "negative-binomial"),
     "QuantileRegression": Entry("quantile", "quantile"),
+    "KaplanMeier": Entry("time_to_event", "kaplan-meier"),
+    "HazardRegression": Entry("time_to_event", "hazard"),
 }
 
 

@@ -53,6 +53,11 @@ class Summary(Family):
     def ranks(self) -> dict[str, int]:  # type: ignore[override]
         return {name: len(shape) for name, shape in self.shapes(1).items()}
 
+    @property
+    def means_only(self) -> bool:
+        """Whether nothing else is asked."""
+        return not self.sd and not self.quantiles
+
     def shapes(self, columns: int) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
             ["mean", "missing"] + ["sd"] * self.sd, (columns,)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc.families.base import Family, Params
+from jaxtrunc.families.follow_up import FollowUp
 
 
 class Derivatives(NamedTuple):
@@ -65,6 +66,10 @@ class Regression(Family):
     def possible(self, y: Array) -> Array:
         """Whether the family can produce each response."""
         return jnp.isfinite(y)
+
+    def given(self, rows: FollowUp) -> tuple["Regression", Array]:
+        """The model of those rows, and their responses, with NaN where one does not count."""
+        return self, jnp.where(self.possible(rows.cells[:, -1]), rows.cells[:, -1], jnp.nan)
 
     def draw_response(self, key: Array, predictor: Array, params: Params) -> Array:
         """One for each predictor, for a sweep."""

@@ -1,4 +1,8 @@
-"""How much of a row's sampling variance a person has, who is the mean of several rows."""
+"""Design effects: a unit's sampling variance over a plain row's.
+
+A person, who is the mean of several rows, has less. So does a weighted row, for each whole row that
+it counts as: the sandwich has the square of its part.
+"""
 
 from collections.abc import Callable
 
@@ -31,7 +35,7 @@ def set_aside(
     """What is left for the fit, and the function that spends the rest on rows' `features`."""
     rows, (groups, columns) = table.rows, table.shape
     groups = table.among or groups
-    if not rows.are_people:
+    if not rows.are_people and not rows.is_weighted:
         return grant, no_clusters
     sensitivity = 2 * _LIMIT**2 * (2 * columns) ** (1 / norm)
     noise = grant.sigma_for(norm, sensitivity) * groups / rows.count
@@ -49,10 +53,19 @@ def set_aside(
             parts = jnp.hstack([between, means[:, count:] - between])
             return jnp.nan_to_num(parts) / (_LIMIT**2 * count ** (1 / norm))
 
+        def with_squared_parts(shown: Array, parts: Array) -> Array:
+            lost = (1 - parts) * shown[:, :count]
+            return shown.at[:, : 2 * count].add(jnp.hstack([-lost, lost]))
+
         account, people = own.open_for(norm), table.averaged(powers, between_and_within, by_cell)
+        people = people._replace(rows=people.rows.by_part(with_squared_parts))
         (total, sigma), _ = bounded_sum(account, people, account.remaining)
         between, within = jnp.split(jnp.maximum(total, 0), 2, axis=1)
-        part = jnp.nan_to_num((between + sigma / 2) / (between + within + sigma / 2), nan=1)
-        return jnp.maximum(part, 1 / rows.most_rows)
+        usual, capping = (jnp.reshape(each, (-1, 1)) for each in rows.weighting)
+        # Weights make the part small, and noise must not pass for that.
+        doubt = sigma / 2 + rows.is_weighted * (sigma / usual) ** 2 * 4 / (between + within)
+        part = (between + usual * doubt) / (between + within + doubt)
+        part = jnp.where(jnp.isfinite(part), part, usual)
+        return (jnp.maximum(part, usual**2 / rows.most_rows) + capping).astype(total.dtype)
 
     return rest, design_effects

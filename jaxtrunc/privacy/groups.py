@@ -78,14 +78,15 @@ def all_at_once(grant: Grant, table: Grouped, slots: int, fit: Callable[[Grant, 
 
 
 def measure_sizes(grant: Grant, table: Grouped, norm: int) -> tuple[Noisy, Grant]:
-    """The number of rows in each group, and what is left. With no groups it is public."""
+    """Each group's number of rows, or total of their parts, and what is left.
+
+    With neither groups nor weights it is public.
+    """
     count = jnp.asarray(table.rows.count, table.rows.dtype)
-    if table.groups is None:
+    if table.groups is None and not table.rows.is_weighted:
         return Noisy(count[None], 0 * count), grant
-    noise = grant.sigma_for(norm, 2 ** (1 / norm))
-    own, rest = grant.part(
-        jnp.clip((noise * (table.among or table.groups) / (_AIMED_NOISE * count)) ** norm, *_SHARES)
-    )
+    noise, each = grant.sigma_for(norm, 2 ** (1 / norm)), count / (table.among or table.shape[0])
+    own, rest = grant.part(jnp.clip((noise / (_AIMED_NOISE * each)) ** norm, *_SHARES))
     return group_sizes(own.open_for(norm), table, jnp.ones_like(count))[0], rest
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from jaxtrunc._core.files import replacing
 from jaxtrunc.api.inference import confidence_interval
 from jaxtrunc.api.plotting.comparisons import draw_side_by_side
+from jaxtrunc.api.plotting.curves import draw_curves
 from jaxtrunc.api.plotting.described import draw_described
 from jaxtrunc.api.plotting.models import draw_model
 from jaxtrunc.api.plotting.sweeps import draw_sweep
@@ -25,8 +26,9 @@ def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = 
     """Draw the fitted densities with their uncertainty, and the correlations if there are any.
 
     A regression, a `Loss` or a `Custom` family shows its estimates with 95% intervals, `Summary`
-    its histograms and means, and `Categorical` its shares. Groups stand side by side. A sweep shows
-    its error and coverage against epsilon and the number of rows. This needs the `plot` extra.
+    its histograms and means, `Categorical` its shares, and `KaplanMeier` its curve. Groups stand
+    side by side. A sweep shows its error and coverage against epsilon and the number of rows.
+    This needs the `plot` extra.
 
     Args:
         release: One release, its groups, a sweep, or a report.
@@ -61,6 +63,8 @@ def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = 
         raise ValueError(f"release has no estimate: {reason}")
     elif all(each.family.is_descriptive for each in releases):
         draw_described(figure, releases)
+    elif first.times is not None and len(releases) == 1:
+        draw_curves(figure, first)
     elif len(releases) > 1 or np.ndim(first.status):
         draw_side_by_side(figure, releases)
     else:

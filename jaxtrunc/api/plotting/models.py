@@ -109,9 +109,8 @@ def _draw_intervals(axes: "Axes", release: Release) -> None:
     beside.set_yticks(range(len(found)), numbers, fontsize=9)
     what = found[0].parameter
     if what == "coef":
-        what = (
-            f"coefficient for {short(printable(release.columns[-1]) if release.columns else 'y')}"
-        )
+        kind = "log hazard ratio" if release.family.has_curve else "coefficient"
+        what = f"{kind} for {short(printable(release.columns[-1]) if release.columns else 'y')}"
     axes.set_xlabel(f"{what} in standard errors, with its 95% interval", parse_math=False)
 
 

@@ -74,7 +74,8 @@ def _missing(column: Measured, norm: int) -> tuple[Array, Array]:
     size = claimed + column.cells
     share, withheld = claimed / size, jnp.maximum(count - claimed, 0) / Z
     noise = sigma**2 * (tuning.WIDENING[norm] ** 2 + share**2 * column.counted.total_variance)
-    return share, jnp.sqrt(noise + withheld**2 + share * (1 - share) * size) / size
+    sampling = share * (1 - share) * size * jnp.maximum(column.effects[0], 1)
+    return share, jnp.sqrt(noise + withheld**2 + sampling) / size
 
 
 def _status(column: Measured, missing: Array) -> Array:

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,6 +11,7 @@ from jax import Array
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.methods.describing.shares import count_levels
 from jaxtrunc.methods.describing.summary import summarize
+from jaxtrunc.methods.weighting import weighted
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.groups import all_at_once, with_codes
 from jaxtrunc.privacy.input.source import Source
@@ -20,31 +21,28 @@ from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.grouped import Grouped
 
 
-def of_numbers(
-    grant: Grant, x: Any, family: Any, codes: Any, groups: Sequence[Any] | None, norm: int
-) -> Release:
-    """The `Summary` of a table of rows or of people. With `codes`, a batch of those `groups`.
+class Setting(NamedTuple):
+    """How a table is described. The `codes` are secret."""
 
-    A `norm` of 1 is Laplace noise.
-    """
-    return _run(grant, x, codes, groups, norm, family, None)
+    codes: Any  # Each row's or person's place among the `groups`, of which the result is a batch.
+    groups: Sequence[Any] | None
+    norm: int  # Of the noise. One is Laplace.
+    is_weighted: bool  # If so, the table's first column holds the weights.
 
 
-def of_labels(
-    grant: Grant,
-    x: Any,
-    families: Sequence[Any],
-    codes: Any,
-    groups: Sequence[Any] | None,
-    norm: int,
-) -> list[Release]:
+def of_numbers(grant: Grant, x: Any, family: Any, setting: Setting) -> Release:
+    """The `Summary` of a table of rows or of people."""
+    return _run(grant, x, setting, family, None)
+
+
+def of_labels(grant: Grant, x: Any, families: Sequence[Any], setting: Setting) -> list[Release]:
     """As `of_numbers`, for a table of integer codes, with a `Categorical` for each column."""
     levels = [len(family.levels) for family in families]
     # The program needs only the room for them, and so is shared.
     pools = families[0].levels[-1] is None
     room = 1 << (max(levels) - 1).bit_length() if pools else max(levels)
     shared = families[0].with_levels([*range(room - pools), *[None] * pools])
-    batch = _run(grant, x, codes, groups, norm, shared, np.array(levels, np.int32))
+    batch = _run(grant, x, setting, shared, np.array(levels, np.int32))
     return [_column(batch, place, family) for place, family in enumerate(families)]
 
 
@@ -57,10 +55,10 @@ def _column(batch: Release, place: int, family: Any) -> Release:
     return dataclasses.replace(own, family=family, params=params, stderr=stderr)
 
 
-def _run(
-    grant: Grant, x: Any, codes: Any, groups: Sequence[Any] | None, norm: int, *public: Any
-) -> Release:
-    fixed = {"norm": norm, "groups": None if groups is None else len(groups)}
+def _run(grant: Grant, x: Any, setting: Setting, *public: Any) -> Release:
+    codes, groups, norm, is_weighted = setting
+    count = None if groups is None else len(groups)
+    fixed = {"norm": norm, "groups": count, "is_weighted": is_weighted}
     x = x if groups is None else with_codes(x, codes)
     if isinstance(x, Source) or len(x.shape) < 3:
         return run_anywhere(_describe, grant, x, *public, is_light=groups is None, **fixed)
@@ -68,16 +66,32 @@ def _run(
 
 
 def _describe(
-    grant: Grant, rows: Rows, family: Any, levels: Array | None, *, norm: int, groups: int | None
+    grant: Grant,
+    rows: Rows,
+    family: Any,
+    levels: Array | None,
+    *,
+    norm: int,
+    groups: int | None,
+    is_weighted: bool,
 ) -> Release:
     """The last column holds the codes of any `groups`. Labels give a last axis of columns."""
 
-    def method(grant: Grant, table: Grouped) -> Release:
+    if levels is None and family.means_only:  # Then each person's mean is all that matters.
+        rows = rows.of_means()
+
+    def plain(grant: Grant, table: Grouped) -> Release:
         if levels is None:
             return summarize(grant, table, family, norm)
         return count_levels(grant, table, family, levels, norm)
 
+    def method(grant: Grant, table: Grouped) -> Release:
+        if not is_weighted:
+            return plain(grant, table)
+        grant, table, capped = weighted(grant, table, norm)
+        return capped.noted_in(plain(grant, table))
+
     if groups is None:
         return jax.tree.map(lambda leaf: leaf[0], method(grant, Grouped(rows)))
-    slots = POINTS if levels is None else len(family.levels)
+    slots = POINTS if levels is None else max(len(family.levels), POINTS * is_weighted)
     return all_at_once(grant, Grouped(rows, groups), slots, method)

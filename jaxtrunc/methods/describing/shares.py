@@ -46,8 +46,8 @@ def count_levels(grant: Grant, table: Grouped, family: Any, levels: Array, norm:
     project = jax.vmap(jax.vmap(functools.partial(onto_simplex, total=1.0)), (0, None))
     p = project(counts.slots / total[..., None], exists)
 
-    effects = jnp.ones_like(p)
-    if table.rows.are_people:
+    effects = jnp.ones_like(p) + jnp.reshape(table.rows.weighting.capping, (-1, 1, 1))
+    if table.rows.are_people or table.rows.is_weighted:
         common, codes = lax.top_k(p, min(room, _MOST_CLUSTERED))
         scale = jnp.sqrt(common * (1 - common) + 1 / total[..., None])
 

@@ -32,9 +32,7 @@ from jaxtrunc.privacy.rows.grouped import Grouped
 
 def summarize(grant: Grant, table: Grouped, family: Any, norm: int) -> Release:
     """A batch, with one release for each group."""
-    means_only, (_, d) = not family.sd and not family.quantiles, table.shape
-    if means_only:  # Then each person's mean is all that matters.
-        table = table._replace(rows=table.rows.of_means())
+    means_only, (_, d) = family.means_only, table.shape
     sizes, grant = measure_sizes(grant, table, norm)
     grant, design_effects = clustering.set_aside(grant, table, norm, by_cell=True)
     opened = grant.open_for(norm)

@@ -55,8 +55,8 @@ def assess(
         [ColumnStatus.EMPTY, ColumnStatus.CONSTANT, ColumnStatus.NOT_FOUND],
         ColumnStatus.SOUND,
     )
-    if rows.width != rows.columns:
-        causes = jnp.full(rows.columns, jnp.max(causes) * (rows.columns == 1))
+    if rows.width != rows.cells:
+        causes = jnp.full(rows.cells, jnp.max(causes) * (rows.columns == 1))
     scarce = usable < needed
     return Diagnostics(valid, jnp.any(constant), blind, scarce, needed, state.usable, causes)
 

@@ -68,7 +68,7 @@ def match(
 def _clustered(
     stderr: dict[str, Array], matching: MomentMatching, solution: Solution, effects: DesignEffects
 ) -> dict[str, Array]:
-    """The standard errors, less the sampling error that people with several rows do not have."""
+    """The standard errors, with the sampling error of people or of weighted rows."""
     (eta, equations, _), parameterization = solution, matching.parameterization
     errors, unflatten = ravel_pytree(stderr)
     slopes = jax.jacfwd(lambda eta: ravel_pytree(parameterization.params(eta))[0])(eta)
@@ -81,7 +81,7 @@ def _clustered(
         return offsets @ slopes.T / jnp.sqrt(of_a_row)
 
     spared = (1 - effects(influences, errors.size)[0]) * of_a_row / matching.usable
-    return unflatten(jnp.where(spared > 0, jnp.sqrt(errors**2 - spared), errors))
+    return unflatten(jnp.where(jnp.isfinite(spared), jnp.sqrt(errors**2 - spared), errors))
 
 
 def solve_match(

@@ -23,7 +23,7 @@ from jaxtrunc.privacy.rows.base import Rows
 
 def loss_to_release(grant: Grant, rows: Rows, family: Loss) -> Release:
     """Spend the whole budget on the scales of the gradients and on Newton steps."""
-    new, k = grant.open(), family.parameter_count(rows.columns)
+    new, k = grant.open(), family.parameter_count(rows.cells)
     # Every query goes through the chunks that suit the widest, which shows a row's Hessian.
     rows = rows.showing(lambda table: jnp.zeros((len(table), k * (k + 1)), table.dtype))
     subset, account = rows.draw_subset(new)
@@ -37,7 +37,10 @@ def loss_to_release(grant: Grant, rows: Rows, family: Loss) -> Release:
     iterate, part = descent.iterate, schedule.early_table(table, traits, new.mu)
     spread, end = measure_spread(stepped, part, iterate, stepped.remaining * proceed)
 
-    errors, evidence = sandwich(iterate, spread, table.whole_size), iterate.evidence
+    errors, evidence = (
+        sandwich(iterate, spread, table.independent(table.whole_size)),
+        iterate.evidence,
+    )
     sd = jnp.sqrt(jnp.maximum(jnp.diag(errors.covariance), 0))
     hidden = errors.is_hidden | is_collinear(evidence, faint_variance(table.whole_size, new.mu))
     is_finite = jnp.all(jnp.isfinite(iterate.model.flat) & jnp.isfinite(sd))

@@ -70,7 +70,7 @@ class NormHistogram(NamedTuple):
         self,
         rows: Array,
         mu: Array,
-        size: int,
+        size: float,
         alignment: Array | float,
         power: int = 1,
         *,

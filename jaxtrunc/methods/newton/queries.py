@@ -30,14 +30,20 @@ class Table(NamedTuple):
         order: int,
         radius: Array,
         share: Array,
-        by_person: bool = False,
+        as_meat: bool = False,
     ) -> tuple[Noisy, Account]:
-        """A clipped moment of the `features`. If it is `by_person`, of each person's mean."""
-        rows = self.rows.averaged(features) if by_person else self.rows.viewed(features)
+        """A clipped moment of the `features`.
+
+        If it is `as_meat`, it is of each person's mean, and has the squares of any weights.
+        """
+        rows = self.rows.averaged(features) if as_meat else self.rows.viewed(features)
+        if as_meat:
+            rows = rows.by_part(lambda shown, parts: jnp.sqrt(parts) * shown)
         origin = Whitening(jnp.zeros(rows.width, rows.dtype), None, None)
         plans = {order: MomentPlan(radius, share, 0 * share)}
         moments, account = noisy_moments(account, rows, origin, plans, "tapered", self.subset)
-        return self._per_row(moments[order].sum), account
+        usual = jnp.reshape(rows.weighting.usual_part, ()) if as_meat else 1
+        return Noisy(*(each / usual for each in self._per_row(moments[order].sum))), account
 
     def derivatives(
         self, account: Account, features: OfRows, plan: DerivativePlan
@@ -63,6 +69,11 @@ class Table(NamedTuple):
     def whole_size(self) -> Array:
         """The usable rows in all."""
         return self.usable * self.rows.count
+
+    def independent(self, rows: Array) -> Array:
+        """How many plain rows have the error of that many of these, from sampling and a cap."""
+        usual, capping = (jnp.reshape(each, ()) for each in self.rows.weighting)
+        return rows / (usual + capping * rows / self.rows.count)
 
     def whole_if(self, condition: Array) -> "Table":
         """All the rows if `condition` holds, and else the same subset."""

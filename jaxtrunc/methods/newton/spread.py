@@ -41,6 +41,6 @@ def measure_spread(
     # A radius that was nearly free for the score is not for its square.
     own = jnp.minimum(radius, 2 * norms.seen().holding(0.998))
     scatter, account = part.mean(
-        account, functools.partial(clipped, radius), 2, own, share / 2, by_person=True
+        account, functools.partial(clipped, radius), 2, own, share / 2, as_meat=True
     )
     return Spread(scatter, Noisy(mean / mass, sigma / mass)), account

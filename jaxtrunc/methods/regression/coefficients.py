@@ -12,6 +12,7 @@ from jax import Array
 
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Params
+from jaxtrunc.families.follow_up import Ending
 from jaxtrunc.families.response import Derivatives, Regression
 from jaxtrunc.methods.newton.leverage import floor_for_rare_values
 from jaxtrunc.methods.newton.model import Traits, unknown_drift, weights
@@ -32,6 +33,7 @@ class Coefficients:
     safeguards: Safeguards
     has_offset: bool = static(default=False)  # If so, it is the column before the response.
     has_intercept: bool = static(default=True)
+    ending: Ending = static(default=Ending())
 
     @property
     def traits(self) -> Traits:
@@ -48,14 +50,16 @@ class Coefficients:
         beta, spread = self.family.moved(self.beta, self.dispersion, step[: self.beta.size], own)
         return dataclasses.replace(self, beta=beta, dispersion=spread)
 
-    def arguments(self, table: Array) -> tuple[Array, Array, Array]:
-        """Of the family's loss. The response is NaN in a row that does not count."""
+    def arguments(self, table: Array) -> tuple[Regression, Array, Array]:
+        """The model of these rows, their predictors, and their responses or NaN."""
+        family, y = self.family.given(self.ending.follow_up(table))
         predictor = self.loadings.times(self.beta, table[:, : self.loadings.center.size])
         predictor += table[:, -2] if self.has_offset else 0
-        return predictor, response(self.family, table) + 0 * predictor, self.dispersion
+        return family, predictor, y + 0 * predictor
 
     def losses(self, table: Array) -> Array:
-        return self.family.loss(*self.arguments(table))
+        family, predictor, y = self.arguments(table)
+        return family.loss(predictor, y, self.dispersion)
 
     def scores(self, basis: Array, table: Array) -> Array:
         columns, found = self._describe(basis, table)
@@ -150,7 +154,8 @@ class Coefficients:
         """How each row's predictor, and the dispersion, move with a step. And their derivatives."""
         count, x = self.beta.size, table[:, : self.loadings.center.size]
         columns = [self.loadings.times(basis[:count], x), *basis[count:, None]]
-        return columns, self.family.derivatives(*self.arguments(table))
+        family, predictor, y = self.arguments(table)
+        return columns, family.derivatives(predictor, y, self.dispersion)
 
     def _weights(self, columns: list[Array], found: Derivatives, radius: Array) -> Array:
         if len(columns) > 1 and not self.family.has_bounded_scores:
@@ -175,14 +180,10 @@ def traits_of(
         needs_trials=family.safe_step is None,
         curvature_peak=family.curvature_peak,
         alignment=alignments[family.has_bounded_scores],
-        shrinks=not family.fits_dispersion,  # Slopes that were shrunk would inflate it.
+        # Slopes that were shrunk would inflate a spread, but barely move a baseline.
+        shrinks=family.has_curve or not family.fits_dispersion,
         clipping_bias=bias_if_bounded if family.has_bounded_scores else 1.0,
     )
-
-
-def response(family: Regression, table: Array) -> Array:
-    """The last column, with NaN where it is impossible."""
-    return jnp.where(family.possible(table[:, -1]), table[:, -1], jnp.nan)
 
 
 def mean_curvature(evidence: Evidence) -> Array:

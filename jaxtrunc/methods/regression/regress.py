@@ -10,10 +10,12 @@ from jax import Array
 from jaxtrunc._core.sets import Box
 from jaxtrunc.estimation.prior import Prior
 from jaxtrunc.estimation.problem import Problem
-from jaxtrunc.estimation.release import Release, released
+from jaxtrunc.estimation.release import Release, first_failure, released
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.gaussian import Gaussian
 from jaxtrunc.families.response import Regression, regression_of
+from jaxtrunc.families.tobit import Tobit
+from jaxtrunc.methods.events import Failures, check_events
 from jaxtrunc.methods.full_batch.config import config_for
 from jaxtrunc.methods.full_batch.start import Start, locate
 from jaxtrunc.methods.locating.columns import Location
@@ -24,9 +26,9 @@ from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.newton.sandwich import ROWS_PER_PARAMETER
 from jaxtrunc.methods.newton.spread import measure_spread
 from jaxtrunc.methods.regression import residuals
-from jaxtrunc.methods.regression.coefficients import Coefficients, response
+from jaxtrunc.methods.regression.coefficients import Coefficients
 from jaxtrunc.methods.regression.loadings import as_if_centred, loadings_for
-from jaxtrunc.methods.regression.report import EARLY_FAILURES, Regressed
+from jaxtrunc.methods.regression.report import Regressed
 from jaxtrunc.methods.regression.safeguards import safeguards_for
 from jaxtrunc.privacy.accounting.account import Account
 from jaxtrunc.privacy.accounting.grant import Grant
@@ -44,8 +46,13 @@ def regression_to_release(grant: Grant, rows: Rows, problem: Problem, prior: Pri
     """Spend the whole budget on locating the columns and on Newton steps."""
     account = grant.open()
     fitted, shares, _ = regress(account, rows, problem, prior)
-    outcome = fitted.outcome(fitted.usable * rows.count)
+    outcome = fitted.outcome(independent_rows(rows, fitted.usable))
     return released(problem.family, outcome, fitted.rows, grant.cost(shares, account))
+
+
+def independent_rows(rows: Rows, usable: Array) -> Array:
+    """How many plain rows have the sampling error of the `usable` part of these."""
+    return Table(rows, None, usable).independent(usable * rows.count)
 
 
 def regress(
@@ -56,20 +63,30 @@ def regress(
     *,
     # The residuals' part of what the steps leave, where they are asked about.
     for_residuals: float = 0.65,
+    # That of a count of the rows on a limit, and the share of one of the events' codes.
+    for_limits: float = 0.25,
+    for_events: float = 0.02,
     # With under this part of the advised rows, a fit in which no slope shows is all noise.
     far_short: float = 0.75,
 ) -> tuple[Regressed, dict[str, Array], Account]:
     """Fit a table whose last column is the response, with all that is in a new `account`."""
     family = _family(problem)
-    prior.check_columns(rows.width)
-    joint = rows.viewed(lambda table: table.at[:, -1].set(response(family, table)))
+
+    def with_response(table: Array) -> Array:
+        own = problem.ending.follow_up(table)
+        return own.cells.at[:, -1].set(family.given(own)[1])
+
+    joint, checked, miscoded = rows.viewed(with_response), account, []
+    prior.check_columns(joint.width)
+    if problem.ending.has_event and not family.has_curve:
+        miscoded, checked = check_events(account, rows, problem, for_events * account.remaining)
     config = config_for(Gaussian(), "tapered", has_survival=False)
     start, located = locate(
-        account, joint, Gaussian(), prior, config, _known(problem), schedule.FOR_TAILS
+        checked, joint, Gaussian(), prior, config, _known(problem), schedule.FOR_TAILS
     )
     model, diagonal = _first_model(family, problem, start)
     table, traits = Table(rows, start.subset, start.usable), model.traits
-    status, causes = _early_status(start, account, table.whole_size, traits.size)
+    status, causes = _early_status(start, account, table.whole_size, traits.size, miscoded)
 
     descent, stepped = run_newton(located, table, model, diagonal, proceed=status == 0)
     iterate, end, sigma, failures = descent.iterate, stepped, None, {}
@@ -79,6 +96,9 @@ def regress(
     if family.is_classifier:
         separable, end = residuals.is_separable(end, part, iterate, for_residuals * left)
         failures[Status.NOT_IDENTIFIED] = separable
+    at_limit = None
+    if problem.survival is not None and not problem.is_censored:
+        at_limit, end = residuals.part_at_limits(end, part, iterate, for_limits * left)
     if traits.needs_trials:
         failures[Status.NOT_CONVERGED] = descent.is_adrift
     spread, end = measure_spread(end, part, iterate, end.remaining * (status == 0))
@@ -87,20 +107,27 @@ def regress(
     needed = schedule.advised_rows(traits, account.mu, start.rows_needed)
     rows_are = table.whole_size < far_short * needed, needed, start.usable
     fitted = Regressed(
-        iterate, spread, sigma, faint, causes[:features], status, failures, *rows_are
+        iterate, spread, sigma, faint, causes[:features], status, failures, *rows_are, at_limit
     )
     return fitted, descent.shares(account, located, stepped, end), end
 
 
 def _family(problem: Problem) -> Regression:
     family, survival = regression_of(problem.family), problem.survival
+    if problem.is_censored and not family.has_curve:
+        cut = survival and _ends(survival)
+        return Tobit(*_ends(problem.censoring or Box()), cut)
     if survival is None:
         return family
     if not (isinstance(survival, Box) and jnp.size(survival.low) == jnp.size(survival.high) == 1):
         raise ValueError(
             "survival must be an interval Box(low, high) of a LinearRegression's response"
         )
-    return family.cut_to(survival.low.reshape(()), survival.high.reshape(()))
+    return family.cut_to(*_ends(survival))
+
+
+def _ends(box: Any) -> tuple[Any, Any]:
+    return box.low.reshape(()), box.high.reshape(())
 
 
 def _known(problem: Problem) -> Any:
@@ -108,7 +135,7 @@ def _known(problem: Problem) -> Any:
     if problem.flags is None:
         return None
     products = np.array([each.lower[0] for each in problem.layout.products], int)
-    return problem.flags.at[-1].set(False).at[products].set(True)
+    return problem.flags.at[-1].set(problem.family.has_curve).at[products].set(True)
 
 
 def _first_model(family: Regression, problem: Problem, start: Start) -> tuple[Coefficients, Array]:
@@ -129,17 +156,20 @@ def _first_model(family: Regression, problem: Problem, start: Start) -> tuple[Co
     slope = jax.grad(lambda y: family.derivatives(predictor, y, dispersion).score[0])(center[-1])
     slope = jnp.abs(slope) / jnp.sqrt(curvature[0])
     safeguards = safeguards_for(location, units, loadings, diagonal.size, slope)
-    flags = problem.has_offset, problem.layout.has_intercept
+    flags = problem.has_offset, problem.layout.has_intercept, problem.ending
     return Coefficients(family, loadings, beta, dispersion, safeguards, *flags), diagonal
 
 
-def _early_status(start: Start, account: Account, rows: Array, size: int) -> tuple[Array, Array]:
+def _early_status(
+    start: Start, account: Account, rows: Array, size: int, miscoded: Failures
+) -> tuple[Array, Array]:
     """What locating found wrong with the table, and with each column."""
     location, found = start.location, jnp.all(start.location.found)
     failures = [
-        ~start.valid | (account.remaining <= 0),
-        location.is_empty[-1] | found & (location.scale[-1] == 0),
-        ~found | (rows < ROWS_PER_PARAMETER * size),
+        (~start.valid | (account.remaining <= 0), Status.INVALID_ARGUMENT),
+        *miscoded,
+        (location.is_empty[-1] | found & (location.scale[-1] == 0), Status.INVALID_RESPONSE),
+        (~found | (rows < ROWS_PER_PARAMETER * size), Status.TOO_FEW_ROWS),
     ]
     causes = jnp.select(
         [
@@ -149,4 +179,4 @@ def _early_status(start: Start, account: Account, rows: Array, size: int) -> tup
         ],
         [ColumnStatus.EMPTY, ColumnStatus.NOT_FOUND, ColumnStatus.CONSTANT],
     )
-    return jnp.select(failures, EARLY_FAILURES, Status.OK), causes
+    return first_failure(failures), causes

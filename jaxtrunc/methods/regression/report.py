@@ -29,6 +29,7 @@ class Regressed(NamedTuple):
     is_short: Array  # Whether there are far fewer usable rows than are advised.
     rows_needed: Array
     usable: Array
+    at_limit: Array | None
 
     @property
     def rows(self) -> RowCounts:
@@ -91,7 +92,15 @@ class Regressed(NamedTuple):
         failures += [(holds, status) for status, holds in self.failures.items()]
         failures += [(~is_finite, Status.NOT_CONVERGED)]
         columns = jnp.where(self.status == 0, found, self.causes)
-        return Outcome(params, stderr, misfit, failures, columns, covariance=covariance)
+        misfit |= self.at_limit is not None and self.at_limit > 0
+        further_fields = {"covariance": covariance, "at_limit": self.at_limit}
+        return Outcome(params, stderr, misfit, failures, columns)._replace(**further_fields)
 
 
-EARLY_FAILURES = (Status.INVALID_ARGUMENT, Status.INVALID_RESPONSE, Status.TOO_FEW_ROWS)
+EARLY_FAILURES = (
+    Status.INVALID_ARGUMENT,
+    Status.INVALID_EVENT,
+    Status.NO_EVENTS,
+    Status.INVALID_RESPONSE,
+    Status.TOO_FEW_ROWS,
+)

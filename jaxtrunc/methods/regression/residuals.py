@@ -1,4 +1,4 @@
-"""What the residuals add to a report: the sd of a linear model's, and a classifier's errors."""
+"""What the responses add to a report: the residuals' sd, a classifier's errors, or a pile-up."""
 
 from typing import NamedTuple
 
@@ -36,8 +36,8 @@ def measure_sigma(
     model, whole = iterate.model, part.resized(jnp.inf * share)
 
     def residuals(table: Array) -> Array:
-        predictor, y, unit = model.arguments(table)
-        return ((y - predictor) / unit)[:, None]
+        _, predictor, y = model.arguments(table)
+        return ((y - predictor) / model.dispersion)[:, None]
 
     unit, for_mean = jnp.sqrt(iterate.level), (1 - counting) * share
     histogram, account = part.histogram(account, residuals, unit, share - for_mean)
@@ -49,7 +49,7 @@ def measure_sigma(
     (mean, noise), account = whole.mean(account, residuals, 2, radius, for_mean)
 
     rows, bias = part.rows, norms.clipped(radius, power=2)
-    relative = jnp.maximum(norms.kurtosis(radius) - 1, 1) / whole.size
+    relative = jnp.maximum(norms.kurtosis(radius) - 1, 1) / whole.independent(whole.size)
     relative += (rows.count_sigma / rows.count) ** 2
     error = jnp.sqrt(noise**2 + mean[0, 0] ** 2 * relative)
     variance = jnp.maximum(mean[0, 0], error / 2) + bias / 2
@@ -57,6 +57,26 @@ def measure_sigma(
     heavy = read_norms(histogram, unit)
     doubt = jnp.maximum(bias, heavy.clipped(radius, 2) - heavy.clipped(heavier_tails * radius, 2))
     return Sigma(sigma, sigma * jnp.hypot(error, doubt) / (2 * variance), bias > error / 4), account
+
+
+def part_at_limits(
+    account: Account,
+    part: Table,
+    iterate: Iterate,
+    share: Array,
+    *,
+    # Values that were rounded put fewer rows than this on a limit, unless they are coarse.
+    piled_up: float = 0.02,
+) -> tuple[Array, Account]:
+    """The part of the rows of a cut regression that lie on its limits, if it plainly is much."""
+    model = iterate.model
+
+    def is_there(table: Array) -> Array:
+        family, _, y = model.arguments(table)
+        return (((y == family.low) | (y == family.high)) + 0 * y)[:, None]
+
+    (mean, noise), account = part.mean(account, is_there, 2, 1.001 + 0 * share, share)
+    return jnp.where(mean[0, 0] > jnp.maximum(3 * noise, piled_up), mean[0, 0], 0), account
 
 
 def is_separable(
@@ -77,7 +97,7 @@ def is_separable(
     model = iterate.model
 
     def mistakes(table: Array) -> Array:
-        predictor, y, _ = model.arguments(table)
+        _, predictor, y = model.arguments(table)
         return jnp.round(jnp.abs(y - model.family.mean(predictor)))[:, None]
 
     (mean, noise), account = part.mean(account, mistakes, 2, 1.001 + 0 * share, share)

@@ -26,10 +26,15 @@ class Role(enum.Enum):
     RESPONSE = "the response"
     GROUP = "by"
     PERSON = "person"
+    WEIGHT = "weights"
+    ENTRY = "entry"
+    EVENT = "event"
 
 
 # The roles that the compiled program sees as numbers, in the order of its columns.
 _LAYOUT = (Role.FEATURE, Role.OFFSET, Role.RESPONSE)
+# In an array of people, these have one value for each person.
+_LABELS = (Role.GROUP, Role.PERSON)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -44,7 +49,7 @@ class Table:
             raise ValueError(f"x may have at most {MOST_ROWS:,} rows")
         given = [(role, column) for role, own in self.columns.items() for column in own]
         for role, column in given:
-            rows = self.rows if role in _LAYOUT else self.rows[:1]
+            rows = self.rows[:1] if role in _LABELS else self.rows
             if role == Role.FEATURE and column.length != rows[0]:
                 raise ValueError("x must have columns of equal length")
             if role != Role.FEATURE and column.cells.shape not in (rows, (*rows, 1)):
@@ -71,7 +76,7 @@ class Table:
         """With the column `x` in that role, unless it is `None`."""
         if x is None:
             return self
-        own = read_columns(role.value, x) if role in _LAYOUT else [read_column(role.value, x)]
+        own = [read_column(role.value, x)] if role in _LABELS else read_columns(role.value, x)
         if len(own) != 1:
             raise _unpaired(role)
         return Table({**self.columns, role: own})

@@ -70,14 +70,26 @@ def code_counts(
     return _count(account, table, None, ballot, asked, share)
 
 
+def split_counts(
+    account: Account, table: Grouped, slots: int, share: Array
+) -> tuple[ColumnCounts, Account]:
+    """For cells that are positions among that many `slots`, or between two. See `_count`."""
+    ballot = _Ballot(lambda _, cells: cells, None, slots, splits=True)
+    return _count(account, table, None, ballot, jnp.ones(table.shape, bool), share)
+
+
 def group_sizes(account: Account, table: Grouped, share: Array) -> tuple[Noisy, Account]:
     """The number of rows in each group. It is `_count` for one column with a single slot."""
     groups, _ = table.shape
-    codes = Grouped(table.rows.averaged(lambda rows: rows[:, -1:], by_cell=True))
+
+    def code(rows: Array) -> Array:
+        return jnp.zeros_like(rows[:, :1]) if table.groups is None else rows[:, -1:]
 
     def places(_: None, cells: Array) -> Array:
-        return table.parted(cells)[1][:, None] + 1  # type: ignore[index]
+        own = table.parted(cells)[1]
+        return 1 + (cells if own is None else own[:, None])
 
+    codes = Grouped(table.rows.averaged(code, by_cell=True))
     ballot = _Ballot(places, None, groups + 1)
     counts, account = _count(account, codes, None, ballot, jnp.ones((1, 1), bool), share)
     return Noisy(counts.slots[0, 0, 1:], counts.sigma), account
@@ -95,8 +107,9 @@ def _count(
 
     Sensitivity `(2 k)^(1/p)`, where `k` columns are asked in any group. Whatever the cell, the code
     and the settings, a row adds to the counts of such a column, over all groups, whole votes that
-    are not negative and come to at most one row. So does a person, whose cells share that. Two
-    such vectors are at most `2^(1/p)` apart, and each column has counts of its own.
+    are not negative and come to at most one row. So does a person, whose cells share that, and
+    a weighted row. Two such vectors are at most `2^(1/p)` apart, and each column has counts of its
+    own.
     """
     (groups, d), rows, slots = table.shape, table.rows, ballot.slots + 1
 

@@ -38,12 +38,22 @@ class Subset(NamedTuple):
     layers: Array  # Zero stands for the whole table.
 
 
+class Weighting(NamedTuple):
+    """What is public of the weights in each group. Both are factors on a sampling variance."""
+
+    usual_part: Any = 1.0  # The mean square of the rows' parts, over their mean.
+    capping: Any = 0.0  # What stands for the bias from the cap.
+
+
 class Rows:
     """A table that only the queries in this package may open. Its shape and dtype are public."""
 
     are_people = False  # If so, each has several rows, and they share the weight of one.
     most_rows = 1  # Of one person.
+    weighting = Weighting()
     _has_long_chunks = False
+    _part: Callable[[Array], Array] | None = None
+    _by_part: Callable[[Array, Array], Array] | None = None
     _filled: Array | None = None
     _members: Array | None = None
     _noisy_count: Noisy | None = None
@@ -57,7 +67,10 @@ class Rows:
 
     @property
     def count(self) -> Any:
-        """The number of rows, which is noisy for a group. An empty table is like any small one."""
+        """The number of rows, which is noisy for a group. An empty table is like any small one.
+
+        If they are weighted, it is the noisy total of their parts.
+        """
         if self._noisy_count is not None:
             return jnp.maximum(self._noisy_count.value, 2)
         if self._filled is not None:
@@ -77,6 +90,39 @@ class Rows:
     def _group(self, members: Array, noisy_count: Noisy) -> Self:
         view = copy.copy(self)
         view._members, view._noisy_count = members, noisy_count
+        return view
+
+    @property
+    def is_weighted(self) -> bool:
+        """Whether each row counts for a part of one."""
+        return self._part is not None
+
+    @property
+    def cells(self) -> int:
+        """The number of columns that features are made from: all but the weights."""
+        return self.columns - self.is_weighted
+
+    def weighted(self, part: Callable[[Array], Array], weighting: Weighting) -> Self:
+        """The table without its first column, in which each row counts for its `part`.
+
+        That is a function of the whole row, and is kept to whole votes between none and all. What
+        one row can add to a sum lies in a convex set that holds zero, and a sensitivity is that
+        set's diameter. A part of a point of the set is in it too, so no sensitivity changes.
+        """
+        view = copy.copy(self)
+        view._part, view.weighting = part, weighting
+        return view.showing(None)
+
+    def counted(self, noisy_count: Noisy) -> Self:
+        """The same table, with that `count`."""
+        view = copy.copy(self)
+        view._noisy_count = noisy_count
+        return view
+
+    def by_part(self, change: Callable[[Array, Array], Array]) -> Self:
+        """If it is weighted, what it shows has a `change` from that and a column of the parts."""
+        view = copy.copy(self)
+        view._by_part = change
         return view
 
     def showing(self, features: Features) -> Self:
@@ -110,10 +156,12 @@ class Rows:
         self.rounding_allowance = summation.rounding_allowance(
             self.width, self._chunk_rows, self._chunks, self.dtype
         )
+        # The parts' roots round.
+        self.rounding_allowance += self.is_weighted * BLOCK_ROWS * float(jnp.finfo(self.dtype).eps)
 
     def _width_of(self, features: Features) -> int:
-        row = jax.ShapeDtypeStruct((1, self.columns), self.dtype)
-        return self.columns if features is None else jax.eval_shape(features, row).shape[1]
+        row = jax.ShapeDtypeStruct((1, self.cells), self.dtype)
+        return row.shape[1] if features is None else jax.eval_shape(features, row).shape[1]
 
     def viewed(self, features: Features) -> Self:
         """The same table, in the same chunks and subsets, showing other `features`."""
@@ -163,7 +211,7 @@ class Rows:
         """Add up `block_sums(rows, present)` over the table or a subset, each row once.
 
         `rows` has shape `(blocks, rows in a block, width)`. Each result has one entry for each
-        block along its first axis. For people, `present` is each row's part of its person.
+        block along its first axis. For people or weights, `present` is each row's part of one.
         """
         if self._chunks == 1:
             return self._sums_of(block_sums, self._padded())
@@ -231,9 +279,28 @@ class Rows:
 
     def _in_blocks(self, rows: Array, present: Array) -> Chunk:
         shape = (self._blocks, self._chunk_rows // self._blocks)
-        return self._shown(rows).reshape(*shape, -1), present.reshape(shape)
+        shown = self._shown(rows)
+        if self.is_weighted:
+            shown, present = self._in_parts(shown, self._votes(rows, present))
+        return shown.reshape(*shape, -1), present.reshape(shape)
+
+    def _votes(self, rows: Array, present: Array) -> Array:
+        """Of weighted rows, as whole numbers from zero to `VOTE`."""
+
+        def votes(rows: Array) -> Array:
+            assert self._part is not None
+            return jnp.round(VOTE * jnp.minimum(jnp.fmax(self._part(rows), 0), 1)).astype(jnp.int32)
+
+        return computed_once(votes, rows) * present
+
+    def _in_parts(self, shown: Array, votes: Array) -> Chunk:
+        parts, change = votes.astype(self.dtype) / VOTE, self._by_part
+        if change is not None:
+            shown = computed_once(lambda both: change(*both), (shown, parts[:, None]))
+        return shown, parts
 
     def _shown(self, rows: Array) -> Array:
+        rows = rows[:, 1:] if self.is_weighted else rows
         # Computed once, so that a row's weight and its contribution see the same bits.
         return rows if self._features is None else computed_once(self._features, rows)
 

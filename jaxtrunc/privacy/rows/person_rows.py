@@ -3,7 +3,8 @@
 Chunks and subsets are of people. A query bounds each row as usual, and then gives it a part of
 about `1 / m`, where `m` is the number of that person's rows that count. The parts add up to exactly
 one. What one row can add to a sum lies in a convex set, whose diameter is the sensitivity. A person
-adds a point of the same set, so every sensitivity stays as it is.
+adds a point of the same set, so every sensitivity stays as it is. A person with weights has the
+mean of them, and the parts add up to that person's own.
 """
 
 import copy
@@ -68,6 +69,9 @@ class PersonRows(Rows):
 
     def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
         layers, present = self._layers(chunk[0]), chunk[1]
+        votes = VOTE * present.astype(jnp.int32)
+        if self.is_weighted:
+            votes = self._votes(jnp.nanmean(layers, axis=0), present)
 
         @jax.jit  # So that asking for its shapes does not trace it again.
         def in_blocks(*parts: Array) -> list[Array]:
@@ -75,14 +79,16 @@ class PersonRows(Rows):
             return block_sums(*(part.reshape(*shape, *part.shape[1:]) for part in parts))
 
         if self._of_mean is not None:
-            return summation.of_blocks(in_blocks(computed_once(self._mean, layers), present))
-        shown = self._shown(layers.reshape(-1, self.columns)).reshape(*layers.shape[:2], -1)
-        parts = jnp.where(present[:, None], self._shared_out(self._counts(layers, shown)), 0)
+            means = computed_once(self._mean, layers)
+            shown = self._in_parts(means, votes) if self.is_weighted else (means, present)
+            return summation.of_blocks(in_blocks(*shown))
+        cells = self._shown(layers.reshape(-1, self.columns)).reshape(*layers.shape[:2], -1)
+        parts = self._shared_out(self._counts(layers, cells), votes)
         parts = parts if self._by_cell else parts[..., 0]
         totals, _ = lax.scan(
             lambda sums, layer: (jax.tree.map(jnp.add, sums, in_blocks(*layer)), None),
-            jax.tree.map(jnp.zeros_like, in_blocks.eval_shape(shown[0], parts[0])),
-            (shown, parts),
+            jax.tree.map(jnp.zeros_like, in_blocks.eval_shape(cells[0], parts[0])),
+            (cells, parts),
         )
         return summation.of_blocks(totals)
 
@@ -96,15 +102,15 @@ class PersonRows(Rows):
         finite = finite if self._by_cell else jnp.all(finite, axis=-1, keepdims=True)
         return finite & jnp.any(jnp.isfinite(rows), axis=-1, keepdims=True)
 
-    def _shared_out(self, counts: Array) -> Array:
-        """Whole votes that add up to one person, shared among the layers that count.
+    def _shared_out(self, counts: Array, whole: Array) -> Array:
+        """Whole votes that add up to each person's `whole`, shared among the layers that count.
 
         The votes left over go to a run of rows that starts by the person's place in the chunk, so
         that no row is favoured. A person with no row that counts stands as one row that does not.
         """
         counts = counts.at[0].set(counts[0] | ~jnp.any(counts, axis=0))
         rows = jnp.sum(counts, axis=0, dtype=jnp.int32)
-        each, spare = jnp.divmod(jnp.int32(VOTE), rows)
+        each, spare = jnp.divmod(whole[:, None], rows)
 
         def next_layer(turn: Array, counts: Array) -> tuple[Array, Array]:
             votes = jnp.where(counts, each + (turn < spare), 0)

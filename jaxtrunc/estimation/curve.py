@@ -1,0 +1,62 @@
+"""A survival curve, and the times and intervals that follow from it."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxtrunc._core.tracing import is_traced, pytree
+
+
+@pytree
+class Curve:
+    """The chance that the event has not come by each time. Arrays end with an axis of the times.
+
+    Attributes:
+        times: In rising order, and then NaN, from where too few rows are at risk to tell. With
+            delayed entry the first may be above zero, and the curve is then of those who reach it.
+        survival: At each of them. Between two, the hazard is taken to be constant.
+        stderr: Its standard error, from sampling and privacy noise together.
+    """
+
+    times: Any
+    survival: Any
+    stderr: Any
+
+
+def band(curve: Curve, z: Any) -> tuple[Any, Any]:
+    """The ends of an interval of `z` standard errors at each time."""
+    xp = jnp if is_traced((curve, z)) else np
+    low, high = (xp.clip(curve.survival + sign * z * curve.stderr, 0, 1) for sign in (-1, 1))
+    return low, high
+
+
+def cumulative_hazard(curve: Curve, times: Any) -> Any:
+    """Of one curve at any `times`. It is NaN beyond the curve's ends."""
+    known = jnp.isfinite(curve.times)
+    last, hazards = jnp.nanmax(curve.times), -jnp.log(jnp.maximum(curve.survival, 1e-30))
+    hazards = jnp.where(known, hazards, jnp.nanmax(hazards))
+    found = jnp.interp(times, jnp.where(known, curve.times, last), hazards)
+    return jnp.where((curve.times[0] <= times) & (times <= last), found, jnp.nan)
+
+
+def halfway(times: Any, survival: Any) -> Any:
+    """When a curve first reaches a half, or infinity if it is not seen to."""
+    xp = jnp if is_traced((times, survival)) else np
+    has_fallen = survival <= 0.5
+    after = xp.argmax(has_fallen, axis=-1, keepdims=True)
+    (start, end), (high, low) = (
+        [xp.take_along_axis(each, xp.maximum(after - back, 0), -1)[..., 0] for back in (1, 0)]
+        for each in (times, xp.log(xp.maximum(survival, 1e-3)))
+    )
+    part = xp.clip((high - np.log(0.5).item()) / xp.maximum(high - low, 1e-12), 0, 1)
+    return xp.where(xp.any(has_fallen, axis=-1), start + part * (end - start), xp.inf)
+
+
+def median_interval(curve: Curve, z: Any) -> tuple[Any, Any]:
+    """Where the `band` reaches a half (Brookmeyer and Crowley 1982)."""
+    xp = jnp if is_traced((curve, z)) else np
+    low, high = (halfway(curve.times, each) for each in band(curve, z))
+    last = xp.max(xp.where(xp.isnan(curve.times), 0, curve.times), axis=-1)
+    has_curve = xp.isfinite(curve.times[..., 0])
+    return xp.where(has_curve, xp.minimum(low, last), xp.nan), xp.where(has_curve, high, xp.nan)

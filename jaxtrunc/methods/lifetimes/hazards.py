@@ -1,0 +1,92 @@
+"""`HazardRegression`, from the rows to a release."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc.estimation.curve import Curve
+from jaxtrunc.estimation.prior import Prior
+from jaxtrunc.estimation.problem import Problem
+from jaxtrunc.estimation.release import Release, released
+from jaxtrunc.estimation.status import Status
+from jaxtrunc.families.time_to_event import TiltedHazard
+from jaxtrunc.methods.lifetimes import knots as choosing
+from jaxtrunc.methods.lifetimes.kaplan_meier import curve_of, product_limit
+from jaxtrunc.methods.lifetimes.life_table import LifeTable, life_table
+from jaxtrunc.methods.octaves import share_for
+from jaxtrunc.methods.regression.regress import independent_rows, regress
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.rows.base import Rows
+
+
+def hazards_to_release(
+    grant: Grant,
+    rows: Rows,
+    problem: Problem,
+    prior: Prior,
+    *,
+    # The noise that the life table aims for, as a part of the rows, and its share [lifetimes].
+    aimed_noise: float = 0.002,
+    shares: tuple[float, float] = (0.05, 0.1),
+) -> Release:
+    """Spend a little on a life table for the baseline, and the rest on Newton steps."""
+    new, sensitivity = grant.open(), (2 + 2 * problem.ending.has_entry) ** 0.5
+    span, account = choosing.find_span(new, rows, problem)
+    share = share_for(new.sigma_for(sensitivity, 1.0), rows.count, aimed_noise, shares, 2)
+    knots = choosing.knots_for(span, span.rows / new.sigma_for(sensitivity, share))
+    read = choosing.times_reader(problem)
+    life, account = life_table(account, rows, read, knots, problem.ending.has_entry, share)
+
+    family = _with_baseline(life)
+    known = dataclasses.replace(problem, family=family)
+    fitted, spent, _ = regress(account, rows, known, prior)
+    outcome = fitted.outcome(independent_rows(rows, fitted.usable))
+    failures = [
+        (new.remaining <= 0, Status.INVALID_ARGUMENT),
+        *((holds & (span.rows > 0), status) for holds, status in life.failures()),
+        ((span.rows == 0) | ~jnp.any(life.is_known), Status.TOO_FEW_ROWS),
+        *outcome.failures,
+    ]
+    params, stderr = ({name: each[name] for name in problem.family.ranks} for each in outcome[:2])
+    assert outcome.covariance is not None
+    outcome = outcome._replace(
+        params=params,
+        stderr=stderr,
+        failures=failures,
+        covariance=outcome.covariance[:-1, :-1],
+        curve=_baseline_curve(life, family, outcome.params["tilt"]),
+    )
+    baseline = new.remaining - account.remaining
+    spent |= {"baseline": baseline, "unused": spent["unused"] - baseline}
+    return released(problem.family, outcome, fitted.rows, grant.cost(spent, new))
+
+
+def _with_baseline(life: LifeTable, *, prior_sigmas: float = 1.0) -> TiltedHazard:
+    """The hazard of all the rows together, drawn toward a constant one by that many events."""
+    counts, widths = life.counts, jnp.diff(life.knots, prepend=0)
+    events, at_risk = jnp.maximum(counts.events, 0), jnp.maximum(counts.at_risk, 0)
+    exposure = jnp.maximum(at_risk - events / 2, life.risk_sigma)
+    total = jnp.maximum(jnp.sum(counts.events), 1)
+    usual = total / jnp.maximum(exposure @ widths, jnp.finfo(total.dtype).tiny)
+    prior = prior_sigmas * jnp.max(life.sigmas.events) + 0.5
+    rates = (events + prior) / (exposure * widths + prior / usual)
+    # Events at time zero have an interval of no width.
+    steps = (rates * widths).at[0].set((events[0] - prior).clip(0) / exposure[0])
+    cumulative = jnp.cumsum(steps)
+    weights = (steps * exposure) / (steps @ exposure)
+    middles = cumulative - steps / 2
+    mean = weights @ middles
+    sd = jnp.sqrt(weights @ (jnp.square(middles - mean) + steps**2 / 12))
+    rate = jnp.clip(total / jnp.sum(counts.events + counts.censored), 0.002, 1)
+    return TiltedHazard(life.knots, cumulative, mean, sd, rate)
+
+
+def _baseline_curve(life: LifeTable, family: TiltedHazard, tilt: Array) -> Curve:
+    """Of a row whose predictor is zero. Its errors are those of the curve of all the rows."""
+    pooled = curve_of(life, product_limit(life))
+    reached = -jnp.log(jnp.maximum(pooled.survival, 1e-6))
+    first = jnp.interp(pooled.times[0], family.knots, family.cumulative) * (pooled.times[0] > 0)
+    survival = jnp.exp(-family.exposure(first, first + reached, tilt))
+    slope = jnp.exp(tilt * (first + reached - family.mean_reached) / family.sd_reached + reached)
+    return Curve(pooled.times, survival, survival * slope * pooled.stderr)

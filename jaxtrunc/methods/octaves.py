@@ -1,0 +1,68 @@
+"""One histogram of a positive number of any size, such as a weight or a time."""
+
+import functools
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxtrunc.estimation.evidence import shifted, threshold
+from jaxtrunc.estimation.hidden_tail import SURE, Tail
+from jaxtrunc.methods.newton.norms import EDGES, NormHistogram, read_norms
+from jaxtrunc.privacy.accounting.account import Account, Noisy
+from jaxtrunc.privacy.queries.column_queries import code_counts
+from jaxtrunc.privacy.rows.grouped import Grouped
+
+# Bins of half an octave, from 2^-64 to 2^64. The `EDGES` start this many below their unit.
+_BINS, _BELOW = 256, 8
+# The bulk is the fullest run of this many bins. Noise makes one so full once in 4,000 times.
+_RUN, _FOUND = 5, 4.7
+
+
+def share_for(account_noise: Array, rows: Array, aim: float, limits: tuple, norm: int) -> Array:
+    """Within its `limits`, the share that gives a count noise of `aim` times the `rows`."""
+    return jnp.clip((account_noise / (aim * rows)) ** norm, *limits)
+
+
+def octave_histogram(
+    account: Account,
+    table: Grouped,
+    sizes: Callable[[Array], Array],
+    share: Array,
+    tail: Callable[[Tail], Array] = Tail.expected,
+) -> tuple[NormHistogram, Noisy, Account]:
+    """For each group: the distribution of the `sizes` of its rows, and the number that it shows.
+
+    The `sizes` are one column, with NaN for a row that does not count. If none show, they are zero.
+    """
+
+    def places(values: Array, _: object) -> Array:
+        return jnp.floor(2 * jnp.log2(values)) + _BINS // 2
+
+    shown = table.averaged(lambda cells, _: sizes(cells), places)
+    counts, account = code_counts(account, shown, _BINS, share)
+    # Laplace noise has a longer tail, which must not pass for rows.
+    sigma = counts.sigma * threshold(SURE, account.norm) / SURE
+    histogram, seen = jax.vmap(functools.partial(_read, sigma, tail))(counts.slots[:, 0])
+    return histogram, Noisy(seen, sigma), account
+
+
+def _read(
+    sigma: Array, tail: Callable[[Tail], Array], counts: Array
+) -> tuple[NormHistogram, Array]:
+    z, places = counts / sigma, jnp.arange(_BINS)
+    runs = jnp.asarray(sum(shifted(z, by - _RUN // 2) for by in range(_RUN))) / _RUN**0.5
+    is_found = jnp.maximum(jnp.max(runs), jnp.max(z) - 1) > _FOUND
+    fullest = jnp.where(jnp.max(z) > jnp.max(runs), jnp.argmax(z), jnp.argmax(runs))
+    # The bins must reach the largest values that show, even if the bulk is then in the first.
+    center = jnp.maximum(fullest, jnp.max(places * (z > SURE)) - (EDGES.size - _BELOW - 2))
+    first = center - _BELOW - 1
+    window = lax.dynamic_slice_in_dim(jnp.pad(counts, _BINS), first + _BINS, EDGES.size + 1)
+    below = (places < first) & (jnp.maximum(z, runs) > SURE - 1)
+    window = window.at[0].add(jnp.sum(counts, where=below))
+    unit = 2 ** ((center - _BINS // 2).astype(z.dtype) / 2)
+    histogram = read_norms(Noisy(window, sigma), unit, tail)
+    is_clear = histogram.masses * jnp.max(window) > 2 * sigma * jnp.max(histogram.masses)
+    seen = jnp.maximum(jnp.sum(window, where=is_clear), sigma)
+    return histogram._replace(noise=sigma / seen), is_found * seen

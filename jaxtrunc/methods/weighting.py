@@ -1,0 +1,92 @@
+"""Survey weights. Each row counts for its weight over a cap, and the cap is found privately."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc.estimation.release import Release
+from jaxtrunc.methods.newton.norms import NormHistogram
+from jaxtrunc.methods.octaves import octave_histogram, share_for
+from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.groups import measure_sizes
+from jaxtrunc.privacy.rows.base import Rows, Weighting
+from jaxtrunc.privacy.rows.grouped import Grouped, by_row
+
+# The weight that the cap cuts is taken to belong to rows that would move an estimate by this many
+# standard deviations each. An interval then reaches twice as far [weights].
+ALIGNMENT = 0.5
+# The noise that the histogram aims for, as a part of the rows, and its share by norm [weights].
+_AIMED_NOISE, _SHARES = 0.001, {1: (0.05, 0.25), 2: (0.02, 0.12)}
+
+
+class Capped(NamedTuple):
+    """For each group."""
+
+    cap: Array  # NaN if no weights showed.
+    cut: Array  # The part of the total weight that is above it.
+    mean_part: Array  # What a row counts for, on average.
+
+    def noted_in(self, release: Release) -> Release:
+        """The release says so, and its advice is in whole rows. Its first axis is of the groups."""
+        shape = jnp.shape(release.status)
+
+        def for_each(values: Array) -> Array:
+            return jnp.broadcast_to(values.reshape(*shape[:1], *[1] * len(shape[1:])), shape)
+
+        cap, cut, mean_part = map(for_each, self)
+        needed = jnp.ceil(release.rows_needed / mean_part)
+        return dataclasses.replace(release, rows_needed=needed, weights={"cap": cap, "cut": cut})
+
+
+def weighted(grant: Grant, table: Grouped, norm: int) -> tuple[Grant, Grouped, Capped]:
+    """The `table` without its first column, which holds the weights, and what is left to spend."""
+    (groups, columns), rows = table.shape, table.rows
+    each = rows.count / (table.among or groups)
+    noise = grant.sigma_for(norm, 2 ** (1 / norm))
+    own, grant = grant.part(share_for(noise, each, _AIMED_NOISE, _SHARES[norm], norm))
+    account = own.open_for(norm)
+    weights, seen, _ = octave_histogram(account, table, lambda t: t[:, :1], account.remaining)
+    mu = 1 / grant.sigma_for(norm, 1.0)
+    capped, usual_part = jax.vmap(lambda *own: _capped(*own, mu, columns - 1))(weights, seen.value)
+
+    def part(block: Array) -> Array:
+        codes = table.parted(block)[1]
+        return block[:, 0] / by_row(capped.cap, codes)
+
+    totals = capped.mean_part * seen.value
+    weighting = Weighting(usual_part, totals * jnp.square(ALIGNMENT * capped.cut))
+    view = rows.weighted(part, weighting).counted(Noisy(jnp.sum(totals), seen.sigma))
+    return grant, table._replace(rows=view), capped
+
+
+def weighted_rows(grant: Grant, rows: Rows) -> tuple[Grant, Rows, Capped]:
+    """As `weighted`, for one group with Gaussian noise. Its `count` is its noisy total."""
+    grant, table, capped = weighted(grant, Grouped(rows), 2)
+    sizes, grant = measure_sizes(grant, table, 2)
+    return grant, table.rows.counted(Noisy(sizes.value[0], sizes.sigma)), capped
+
+
+def _capped(
+    weights: NormHistogram,
+    rows: Array,
+    mu: Array,
+    columns: int,
+    *,
+    # An estimate's noise is about that of a mean within this many sds, and the root of the
+    # columns more, on this part of the budget [weights].
+    radius: float = 2.5,
+    part_of_budget: float = 0.6,
+) -> tuple[Capped, Array]:
+    """The cap that minimises an estimate's mean squared error, and `Weighting.usual_part`."""
+    size = (radius + columns**0.5) ** 2 / part_of_budget
+    cap = weights.best_radius(jnp.maximum(rows, 1), mu, size, ALIGNMENT)
+    cap = jnp.minimum(cap, 2**0.25 * jnp.max(weights.middles() * (weights.masses > 1e-9)))
+    mean, cut = weights.clipped(0 * cap), weights.clipped(cap)
+    usual_part = weights.mean_square(cap) / ((mean - cut) * cap)
+    found = Capped(cap, cut / mean, (mean - cut) / cap), jnp.minimum(usual_part, 1)
+    nothing = Capped(*jnp.array([jnp.nan, 0, 1], cap.dtype)), jnp.ones_like(cap)
+    return jax.tree.map(lambda a, b: jnp.where(rows > 0, a, b), found, nothing)
