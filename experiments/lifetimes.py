@@ -108,7 +108,7 @@ def coefficients(name: str, fits: int) -> Iterator[bool]:
     errors = np.abs([each.params["coef"] - cox.params_.to_numpy() for each in found])
     stderr = np.array([each.stderr["coef"] for each in found])
     wider = np.nanmedian(stderr / cox.standard_errors_.to_numpy())
-    times, some = np.quantile(rows.time, [0.25, 0.5, 0.75]), rows.x[:500]
+    times, some = np.quantile(rows.time, [0.25, 0.5, 0.75]), rows.x.sample(500, random_state=0)
     best = cox.predict_survival_function(some.astype(float), times).to_numpy().T
     misses = [np.nanmean(np.abs(jt.predict(r, some, times=times) - best)) for r in found if r.ok]
     said = f"stderr x {wider:.1f}, curves off by {np.median(misses):.3f}"

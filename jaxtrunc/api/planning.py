@@ -19,6 +19,7 @@ from jaxtrunc.methods.describing import forecast as describing_forecast
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.methods.full_batch import forecast
 from jaxtrunc.methods.full_batch.config import config_for
+from jaxtrunc.methods.lifetimes import forecast as lifetimes_forecast
 from jaxtrunc.methods.regression import forecast as regression_forecast
 from jaxtrunc.privacy.accounting.grant import Grant
 
@@ -46,6 +47,7 @@ def plan(
     accuracy: float | None = None,
     failure: float = 0.05,
     params: Mapping[str, Any] | None = None,
+    weights_cv: float = 0.0,
 ) -> Plan:
     """Give `accuracy` to learn the rows needed, or `rows` to learn the accuracy to expect.
 
@@ -54,7 +56,8 @@ def plan(
     distance, for a covariance `|I - S^(-1/2) estimate S^(-1/2)|` in Frobenius norm, for `Gaussian`
     the root of the sum of their squares, and for other families the Fisher norm. For a linear
     regression that is the error of its predictions, in units of `sigma`. For `Summary` it is of
-    the means of Gaussian columns, and for `Categorical` the Euclidean error of its shares.
+    the means of Gaussian columns, and for `Categorical` the Euclidean error of its shares. For
+    `KaplanMeier` it is of the curve at its median, with no row censored before that.
 
     Args:
         family: A built-in family or regression.
@@ -66,6 +69,9 @@ def plan(
         failure: The chance that the error may be larger.
         params: A guess at the truth. It matters only if that is extreme, like a rare flag. For
             a regression only the `intercept` counts: the predictor at the mean of the features.
+            For a `HazardRegression` that is the logarithm of the part of the rows with an event.
+        weights_cv: For survey weights, their standard deviation over their mean. They are taken to
+            say nothing of the values.
 
     Returns:
         A named tuple of `rows`, `accuracy`, `failure` and `fewest_rows`. With fewer rows than the
@@ -84,6 +90,9 @@ def plan(
     grant, _, problem = checked_problem(jax.random.key(0), family, empty, epsilon, delta, None)
     require_within_limits(empty, problem, integrates=False)
     failure = float(checks.fraction("failure", failure))
+    variation = float(checks.real_array("weights_cv", weights_cv, ranks=(0,)))
+    if variation < 0:
+        raise ValueError("weights_cv must not be negative")
     with jax.enable_x64():
         if family.is_descriptive:
             kinds = (0, 1) if family.has_levels else (columns, 0)
@@ -93,10 +102,15 @@ def plan(
             found = least, each[:, None], jnp.full(1, entries)
         elif family.has_response:
             found = _regression_forecast(grant, family, _intercept(family, params), columns)
+        elif family.has_curve:
+            least, each = lifetimes_forecast.variances(grant.open(), _SIZES)
+            found = least, each[:, None], jnp.ones(1)
         else:
             truth = None if family.has_gaussian_features else _truth(family, columns, params)
             found = _forecast(grant, family, truth, columns)
         advised, variances, freedoms = map(np.asarray, found)
+    if variation:
+        advised, variances = _with_weights(advised, variances, variation)
 
     # The squared error is a sum of scaled chi-squares, and is taken for a single one.
     mean, spread = variances @ freedoms, variances**2 @ freedoms
@@ -110,6 +124,22 @@ def plan(
     rows = checks.whole_number("rows", rows, most=int(_SIZES[-1]) + 1)
     error = math.exp(np.interp(math.log(rows), np.log(_SIZES), errors))
     return Plan(rows, error if rows >= fewest else math.inf, failure, fewest)
+
+
+def _with_weights(
+    advised: np.ndarray,
+    variances: np.ndarray,
+    variation: float,
+    *,
+    # The cap is about this many sds above the mean weight, and its queries leave this [weights].
+    cap_in_sds: float = 2.5,
+    left: float = 0.9,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sampling follows Kish's design effect. Noise is that of a table with fewer rows."""
+    fewer = (1 + cap_in_sds * variation) / left**0.5
+    sampling = variances[-1] * _SIZES[-1] / _SIZES[:, None]
+    noise = np.maximum(variances - sampling, 0) * fewer**2
+    return advised * fewer, sampling * (1 + variation**2) + noise
 
 
 def _intercept(family: Family, params: Mapping[str, Any] | None) -> Any:

@@ -97,9 +97,12 @@ def plan(
     if as_json:
         click.echo(json.dumps(answer._asdict() | ({} if enough else {"accuracy": None})))
     elif enough:
+        unit = (
+            "in the curve" if model.has_curve and not model.has_response else "of the data's spread"
+        )
         click.echo(
-            f"With {answer.rows:,} complete rows, the error is below {answer.accuracy:.2g} of the "
-            f"data's spread, with probability {1 - answer.failure:g}.\n"
+            f"With {answer.rows:,} complete rows, the error is below {answer.accuracy:.2g} "
+            f"{unit}, with probability {1 - answer.failure:g}.\n"
             f"With fewer than {answer.fewest_rows:,}, the fit may give no estimate."
         )
     else:

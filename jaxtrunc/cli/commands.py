@@ -75,7 +75,7 @@ def _layout(command: Callable) -> Callable:
 
 
 def _structure(command: Callable) -> Callable:
-    """The options for groups, people and a total budget."""
+    """The options for groups, people, weights and a total budget."""
     options = [
         click.option("--by", help="A column of labels: estimate for each group, at no more cost."),
         click.option("--groups", help="Its labels, with commas. By default, the common ones."),
@@ -87,6 +87,7 @@ def _structure(command: Callable) -> Callable:
             type=click.IntRange(1, 256),
             help="The most rows that are used of one person.",
         ),
+        click.option("--weights", help="A column of survey weights."),
         click.option("--ledger", type=_EXISTING, help="Charge this file, from `jaxtrunc ledger`."),
     ]
     for option in reversed(options):
@@ -160,6 +161,11 @@ def demo(**options: Any) -> None:
 @_shape
 @click.option("--low", help="The data was cut below this: one number, or one for each column.")
 @click.option("--high", help="The data was cut above this. For a regression, its response was.")
+@click.option("--censored-low", type=float, help="A value at or below this is known only to be so.")
+@click.option("--censored-high", type=float, help="Likewise at or above it, as with top-coding.")
+@click.option("--event", help="A column that is 1 if seen and 0 if censored, or 'status == 2'.")
+@click.option("--entry", help="A column of the times at which rows came under observation.")
+@click.option("--times", help="For --family kaplan-meier, with commas. By default, round ones.")
 @_level
 @_json
 @_output
@@ -183,6 +189,7 @@ def fit(**options: Any) -> None:
       jaxtrunc fit people.csv --epsilon 1 --delta 1e-6 --columns age,income
       jaxtrunc fit people.csv --epsilon 1 --delta 1e-6 --columns income --family gamma --low 1000
       jaxtrunc fit people.csv --epsilon 1 --delta 1e-6 --family linear --response income
+      jaxtrunc fit t.csv --epsilon 1 --delta 1e-6 --family hazard --response days --event died
     """
     _act("fit", options)
 
@@ -290,6 +297,12 @@ def sample(**options: Any) -> None:
     type=_FRACTION,
     show_default=True,
     help="The chance of a larger error.",
+)
+@click.option(
+    "--weights-cv",
+    default=0.0,
+    type=click.FloatRange(0),
+    help="Survey weights' sd over their mean.",
 )
 @_json
 def plan(**options: Any) -> None:

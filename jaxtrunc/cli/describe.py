@@ -9,6 +9,7 @@ from jaxtrunc.api.ledger import planned_report
 from jaxtrunc.cli import reading, spending
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.requirements import usage_errors
+from jaxtrunc.cli.sides import Sides
 from jaxtrunc.privacy.accounting.grant import checked_budget
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.table import Role, Table
@@ -42,12 +43,16 @@ def describe(
 
         described = reading.Described(as_labels, as_dates, date_order, common.delta > 0)
         wanted = reading.Wanted(common.columns, None, [*keys, *as_labels, *as_dates], True)
-        reader = spending.opened(common, layout, wanted._replace(described=described))
+        sides = Sides(common.weights)
+        reader = spending.opened(
+            common, layout, sides.added_to(wanted._replace(described=described))
+        )
         numbers, labels = reader.in_memory(), reader.labels()
         columns = [Column(Kind.NUMBER, numbers[:, i], name=n) for i, n in enumerate(reader.names)]
         if not (columns := columns + labels[len(keys) :]):
             raise UsageError("there is no column to describe: pass --columns")
         given |= common.structure(dict(zip(keys, labels, strict=False)))
+        given |= sides.arguments(reader, {})
         try:
             with Progress("fitting", None):
                 run = jt.describe if ledger is None else ledger.describe

@@ -11,6 +11,7 @@ from jaxtrunc.api import fitting
 from jaxtrunc.cli import keys, naming, reading, spending
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.requirements import usage_errors
+from jaxtrunc.cli.sides import Sides
 from jaxtrunc.privacy.accounting.grant import checked_budget
 from jaxtrunc.privacy.input import expressions
 from jaxtrunc.privacy.input.column import Column, Kind
@@ -31,6 +32,11 @@ def fit(
     quantile: float | None,
     low: str | None,
     high: str | None,
+    censored_low: float | None,
+    censored_high: float | None,
+    event: str | None,
+    entry: str | None,
+    times: str | None,
     save_key: Path | None,
     key_file: Path | None,
     **options: Any,
@@ -39,6 +45,9 @@ def fit(
     common, layout = spending.parted(options)
     common.require_outputs(save_key, key_file)
     keyring, regresses = keys.Keyring(save_key, key_file), (response or formula) is not None
+    sides = Sides(common.weights, entry, event)
+    if event is not None and family is None:
+        raise UsageError("--event needs a --family, such as kaplan-meier or hazard")
     with usage_errors():
         name, model = naming.named_family(
             family or ("quantile" if quantile else "linear" if formula else "gaussian"),
@@ -54,7 +63,9 @@ def fit(
         if levels is not None and not model.has_levels:
             raise UsageError("--levels goes with --family categorical")
         model = model if levels is None else jt.Categorical(reading.listed_in(levels))
-        wanted = _wanted(common, model, response, formula, offset)
+        model = model if times is None else _at_times(name, times)
+        censoring = _censoring(censored_low, censored_high)
+        wanted = sides.added_to(_wanted(common, model, response, formula, offset))
         checked_budget(common.epsilon, common.delta, model.is_descriptive)
         budget = {"epsilon": common.epsilon, "delta": common.delta, "formula": formula}
         # A replay shows what was shown before, or nothing.
@@ -67,14 +78,15 @@ def fit(
         survival = _survival(low, high, 1 if regresses else width)
         if formula is None:
             _require_fit_for_columns(model, width)
-        may_stream = not (reader.label_names or formula or offset)
+        may_stream = not (reader.label_names or formula or offset or any(sides))
         x = reader.in_memory_or_streamed() if may_stream else reader.in_memory()
         labels, names = reader.labels(), reader.names
         asked = dict(zip(wanted.labels, labels, strict=False))
-        given = budget | common.structure(asked) | {"survival": survival}
+        given = budget | common.structure(asked) | {"survival": survival, "censoring": censoring}
+        given |= sides.arguments(reader, asked)
         if formula is not None:
             x, names = _frame(wanted, reader.are_words, x, labels), []
-            taken = common.label_columns() + _columns_in(offset)
+            taken = common.label_columns() + _columns_in(offset) + sides.columns()
             given["formula"] = with_columns(formula, [*reader.are_words], taken)
             given["offset"] = offset and expressions.values_of(_expression(offset), x)
         elif has_words:
@@ -98,6 +110,8 @@ def fit(
         ]
         further = [formula, offset, levels, common.by, common.groups, common.person]
         settings += [*further, common.max_rows] if any(further) else []
+        newer = [*sides, censored_low, censored_high, times]
+        settings += [newer] * any(each is not None for each in newer)
         purse.settle()
     keyring.settle(settings, reader.digest, release)
     spending.publish(common, release)
@@ -177,6 +191,22 @@ def _require_fit_for_columns(model: Any, width: int) -> None:
     except ValueError as error:
         message = f"{type(model).__name__} cannot be fitted to {width} column(s): choose others"
         raise UsageError(f"{message} with --columns") from error
+
+
+def _at_times(family: str, text: str) -> Any:
+    if family != "kaplan-meier":
+        raise UsageError("--times goes with --family kaplan-meier")
+    try:
+        times = [float(part) for part in text.split(",")]
+    except ValueError:
+        raise UsageError("--times must be numbers with commas") from None
+    return jt.KaplanMeier(times)
+
+
+def _censoring(low: float | None, high: float | None) -> Any:
+    if low is None and high is None:
+        return None
+    return jt.Box(-math.inf if low is None else low, math.inf if high is None else high)
 
 
 def _survival(low: str | None, high: str | None, width: int) -> Any:

@@ -41,6 +41,7 @@ class Common(NamedTuple):
     groups: str | None
     person: str | None
     max_rows: int
+    weights: str | None
     ledger: Path | None
     level: float
     as_json: bool
@@ -134,7 +135,8 @@ def publish(common: Common, result: Any, in_full: bool = False) -> None:
     if saved is not None and not kept:
         jt.save(result, saved)
     first = next(iter(releases[0])) if np.ndim(releases[0].status) else releases[0]
-    warning = _UNUSABLE if first.usable < _FEW_USABLE and not first.family.is_descriptive else ""
+    is_told = first.family.is_descriptive or first.status == jt.Status.INVALID_EVENT
+    warning = _UNUSABLE if first.usable < _FEW_USABLE and not is_told else ""
     if not ok:
         spent = "This run spent its budget too: `jaxtrunc plan` tells beforehand, for free"
         notes = [first.message, warning, spent, f"{saved} was left as it was" * kept]

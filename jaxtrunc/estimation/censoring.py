@@ -1,5 +1,7 @@
 """Which problems can be censored."""
 
+from typing import Any
+
 import numpy as np
 
 from jaxtrunc._core.sets import Box
@@ -31,6 +33,6 @@ def require_censorable(problem: Problem, columns: int) -> None:
         is_interval = isinstance(box, Box) and np.size(box.low) == np.size(box.high) == 1
         if box is not None and not is_interval:
             raise ValueError(f"{argument} must be an interval Box(low, high) for censored values")
-    boxes = [box for box in (problem.censoring, problem.survival) if box is not None]
+    boxes: list[Any] = [box for box in (problem.censoring, problem.survival) if box is not None]
     if boxes and not is_traced(boxes) and max(b.low for b in boxes) >= min(b.high for b in boxes):
         raise ValueError(f"{asked} must leave an interval of values that are seen")

@@ -61,7 +61,7 @@ _FAILURES = {
     Status.LOW_SURVIVAL: "the survival set keeps too little of the distribution to pin it down: it "
     "needs a wider set, more rows, more budget or another family",
     Status.INVALID_EVENT: "the event must be 1 where it came, and 0 where a row was censored, but "
-    "many rows have something else. If the codes are 1 and 2, pass event == 2",
+    "many rows have something else. If the codes are 1 and 2, pass the condition that it is 2",
     Status.NO_EVENTS: "no events show through the noise: every row is censored, or nearly so. "
     "Check the event and any limits, or use more rows or more budget",
     Status.NOT_MIXED: "the Markov chains did not mix: the density has separate modes, or is not "

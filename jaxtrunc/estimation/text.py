@@ -72,7 +72,7 @@ def _weighted(releases: Sequence[Any]) -> list[str]:
     cuts = [np.ravel(r.weights["cut"])[np.ravel(r.ok)] for r in releases if r.weights is not None]
     if not (most := np.concatenate([[], *cuts])).size:
         return []
-    part = f"{'about' if most.size == 1 else 'up to'} {max(most.max(), 0.001):.1%}"
+    part = f"{'about' if np.ptp(most) < 0.001 else 'up to'} {max(most.max(), 0.001):.1%}"
     said = f"weighted. A cap cut {part} of the total weight, which the intervals allow for"
     return [_sentence(said)]
 

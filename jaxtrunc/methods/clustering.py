@@ -19,6 +19,8 @@ DesignEffects = Callable[[CellFeatures, int], Array]
 
 # Clipping here weakens a Gaussian's correlation by at most 4%.
 _LIMIT = 1.5
+# Large weights may go with far values, so those are followed up to here, where that is cheap.
+_WEIGHTED_LIMIT = 4.0
 # Each part is known to about this, where that takes no more than the share beside it. With
 # more noise than the last figure it is taken for one, and noise then dominates an estimate too.
 _AIMED_NOISE, _MOST_SHARE, _USELESS_NOISE = 0.03, 0.08, 0.3
@@ -37,21 +39,23 @@ def set_aside(
     groups = table.among or groups
     if not rows.are_people and not rows.is_weighted:
         return grant, no_clusters
-    sensitivity = 2 * _LIMIT**2 * (2 * columns) ** (1 / norm)
-    noise = grant.sigma_for(norm, sensitivity) * groups / rows.count
+    unit = grant.sigma_for(norm, 2 * (2 * columns) ** (1 / norm)) * groups / rows.count
+    cheap = _AIMED_NOISE * (_MOST_SHARE / 4) ** (1 / norm) / unit
+    limit = jnp.clip(jnp.sqrt(cheap), _LIMIT, _WEIGHTED_LIMIT if rows.is_weighted else _LIMIT)
+    noise = unit * limit**2
     worthwhile = noise < _USELESS_NOISE * _MOST_SHARE ** (1 / norm)
     own, rest = grant.part(worthwhile * jnp.minimum((noise / _AIMED_NOISE) ** norm, _MOST_SHARE))
 
     def design_effects(influences: CellFeatures, count: int) -> Array:
         def powers(cells: Array, of_group: Callable) -> Array:
             shown = cells if features is None else features(cells)
-            u = jnp.clip(influences(shown, of_group), -_LIMIT, _LIMIT)
+            u = jnp.clip(influences(shown, of_group), -limit, limit)
             return jnp.hstack([u, u**2])
 
         def between_and_within(means: Array, _: Callable) -> Array:
             between = means[:, :count] ** 2
             parts = jnp.hstack([between, means[:, count:] - between])
-            return jnp.nan_to_num(parts) / (_LIMIT**2 * count ** (1 / norm))
+            return jnp.nan_to_num(parts) / (limit**2 * count ** (1 / norm))
 
         def with_squared_parts(shown: Array, parts: Array) -> Array:
             lost = (1 - parts) * shown[:, :count]

@@ -30,7 +30,6 @@ def octave_histogram(
     table: Grouped,
     sizes: Callable[[Array], Array],
     share: Array,
-    tail: Callable[[Tail], Array] = Tail.expected,
 ) -> tuple[NormHistogram, Noisy, Account]:
     """For each group: the distribution of the `sizes` of its rows, and the number that it shows.
 
@@ -44,13 +43,11 @@ def octave_histogram(
     counts, account = code_counts(account, shown, _BINS, share)
     # Laplace noise has a longer tail, which must not pass for rows.
     sigma = counts.sigma * threshold(SURE, account.norm) / SURE
-    histogram, seen = jax.vmap(functools.partial(_read, sigma, tail))(counts.slots[:, 0])
+    histogram, seen = jax.vmap(functools.partial(_read, sigma))(counts.slots[:, 0])
     return histogram, Noisy(seen, sigma), account
 
 
-def _read(
-    sigma: Array, tail: Callable[[Tail], Array], counts: Array
-) -> tuple[NormHistogram, Array]:
+def _read(sigma: Array, counts: Array) -> tuple[NormHistogram, Array]:
     z, places = counts / sigma, jnp.arange(_BINS)
     runs = jnp.asarray(sum(shifted(z, by - _RUN // 2) for by in range(_RUN))) / _RUN**0.5
     is_found = jnp.maximum(jnp.max(runs), jnp.max(z) - 1) > _FOUND
@@ -62,7 +59,7 @@ def _read(
     below = (places < first) & (jnp.maximum(z, runs) > SURE - 1)
     window = window.at[0].add(jnp.sum(counts, where=below))
     unit = 2 ** ((center - _BINS // 2).astype(z.dtype) / 2)
-    histogram = read_norms(Noisy(window, sigma), unit, tail)
+    histogram = read_norms(Noisy(window, sigma), unit, Tail.likely)
     is_clear = histogram.masses * jnp.max(window) > 2 * sigma * jnp.max(histogram.masses)
     seen = jnp.maximum(jnp.sum(window, where=is_clear), sigma)
     return histogram._replace(noise=sigma / seen), is_found * seen

@@ -1,6 +1,7 @@
 """Survey weights. Each row counts for its weight over a cap, and the cap is found privately."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax
@@ -51,7 +52,8 @@ def weighted(grant: Grant, table: Grouped, norm: int) -> tuple[Grant, Grouped, C
     account = own.open_for(norm)
     weights, seen, _ = octave_histogram(account, table, lambda t: t[:, :1], account.remaining)
     mu = 1 / grant.sigma_for(norm, 1.0)
-    capped, usual_part = jax.vmap(lambda *own: _capped(*own, mu, columns - 1))(weights, seen.value)
+    of_group = functools.partial(_capped, mu=mu, columns=columns - 1)
+    capped, usual_part = jax.vmap(of_group)(weights, seen.value)
 
     def part(block: Array) -> Array:
         codes = table.parted(block)[1]

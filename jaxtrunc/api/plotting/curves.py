@@ -24,10 +24,10 @@ def draw_curves(figure: "Figure", release: Release) -> None:
     axes, lines = figure.add_subplot(), []
     for number, member in enumerate(drawn):
         assert member.curve is not None
-        curve, style = member.curve, {"color": f"C{number}"}
+        curve, color = member.curve, f"C{number}"
         ends = band(curve, z_for(0.95))
-        axes.fill_between(curve.times, *ends, step="mid", alpha=0.2, linewidth=0, **style)
-        lines += axes.step(curve.times, curve.survival, where="mid", **style)
+        axes.fill_between(curve.times, *ends, step="mid", alpha=0.2, linewidth=0, color=color)
+        lines += axes.step(curve.times, curve.survival, where="mid", color=color)
     if release.groups:
         names = [short(estimates.label_text((each.groups or ("",))[0])) for each in drawn]
         for label in axes.legend(lines, [f" {name}" for name in names]).get_texts():

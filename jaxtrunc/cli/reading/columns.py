@@ -1,7 +1,7 @@
 """Which columns to read."""
 
 import csv
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 from jaxtrunc._core.names import folded, is_identifier
@@ -48,6 +48,7 @@ class Wanted(NamedTuple):
     has_rest: bool = (
         False  # Whether all other columns with a name follow `numbers`, and are sorted.
     )
+    sides: Sequence[str] = ()  # Columns of numbers that are read beside the table, such as weights.
 
     def listed_for(self, column: str | None) -> list[str]:
         """The labels that were named for it."""
@@ -65,6 +66,8 @@ class Chosen(NamedTuple):
     are_words: dict[str, bool]  # For each column that was asked for as numbers, as it was named.
     are_dates: list[bool]  # For each of labels, whether it was taken for dates.
     date_order: str | None = None
+    sides: Mapping[str, int] = {}  # For each of those that were wanted, where it is among `places`.
+    only_sides: int = 0  # How many of the last `places` are there for that alone.
 
     def described(self) -> str:
         """For the user to check."""
@@ -87,9 +90,11 @@ def choose(
     last = [] if wanted.response is None else [_place(names, wanted.response)]
     labels, asked = [_place(names, name) for name in wanted.labels], wanted.numbers
     left_out: dict[str, list[str]] = {}
+    sides = {name: _place(names, name) for name in wanted.sides}
+    taken = [*last, *labels, *sides.values()]
     if asked is None:
         chosen = []
-        for place in (place for place in range(len(names)) if place not in last + labels):
+        for place in (place for place in range(len(names)) if place not in taken):
             reason = _reason_to_leave(names[place], kinds[place], wanted)
             if (reason := reason or (_UNORDERED if place in unordered else None)) is None:
                 chosen.append(place)
@@ -108,6 +113,7 @@ def choose(
     called = [shown[p] for p in chosen] if asked is None or isinstance(asked, str) else [*asked]
     if wanted.has_rest:
         rest = [p for p, name in enumerate(names) if p not in chosen and _is_a_variable(name)]
+        rest = [place for place in rest if place not in sides.values()]
         chosen, either, called = chosen + rest, either + rest, called + [names[p] for p in rest]
     if last and last[0] in either and kinds[last[0]] == Kind.TEXT:
         chosen, labels, last = [p for p in chosen if p not in last], labels + last, []
@@ -125,12 +131,15 @@ def choose(
         )
     words = [p for p in chosen if p in either and kinds[p] in as_text]
     places = [p for p in chosen if p not in last + words + apart] + last
+    more = [place for place in dict.fromkeys(sides.values()) if place not in places]
+    places += more
     labels += [p for p in words if p not in labels or wanted.sorts is not True]
     named = [shown[p] for p in places], [shown[p] for p in labels]
     first = len(wanted.labels) - len(apart)  # Those before it name groups and people.
     are_dates = [place in dated and number >= first for number, place in enumerate(labels)]
     are_words = {name: place in words for name, place in zip(called, chosen, strict=False)}
-    return Chosen(places, labels, *named, left_out, are_words, are_dates)
+    beside = {name: places.index(place) for name, place in sides.items()}
+    return Chosen(places, labels, *named, left_out, are_words, are_dates, None, beside, len(more))
 
 
 def _is_a_variable(name: str) -> bool:

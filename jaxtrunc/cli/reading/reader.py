@@ -60,7 +60,9 @@ class Reader:
         self._table, self._wanted, self._ignores_case = table, wanted, layout.ignore_case
         self._missing = MissingCodes(layout.missing)
         self._dots = None if table.rows is None else table.rows // _ROWS_PER_DOT
-        self.names, self.label_names = table.chosen.names, table.chosen.label_names
+        self._width, self.label_names = len(table.chosen.names), table.chosen.label_names
+        self.names = table.chosen.names[: self._width - table.chosen.only_sides]
+        self.sides: dict[str, np.ndarray] = {}  # They are filled by `in_memory`.
         self.are_words, self.digest = table.chosen.are_words, b""
 
     @property
@@ -75,7 +77,7 @@ class Reader:
         return {name: why for why, names in self._table.chosen.left_out.items() for name in names}
 
     def in_memory_or_streamed(self) -> Any:
-        """An argument `x` for `fit`."""
+        """An argument `x` for `fit`, if no columns were wanted beside it."""
         chunks, entries = [], 0
         for chunk in self._pass():
             chunks.append(chunk)
@@ -86,7 +88,9 @@ class Reader:
 
     def in_memory(self) -> np.ndarray:
         """All the numbers, however many they are."""
-        return np.concatenate([np.empty((0, len(self.names))), *self._pass()])
+        whole = np.concatenate([np.empty((0, self._width)), *self._pass()])
+        self.sides = {name: whole[:, place] for name, place in self._table.chosen.sides.items()}
+        return whole[:, : len(self.names)]
 
     def labels(self) -> list[Column]:
         """The columns of text or dates, in the order of `label_names`. Ask after the numbers."""
@@ -135,8 +139,8 @@ class Reader:
         return text.casefold() if self._ignores_case else text
 
     def _pass(self) -> Iterator[np.ndarray]:
-        digest = hashlib.sha256(str(len(self.names)).encode())
-        count, dtypes = 0, self._table.dtypes or [np.float64] * len(self.names)
+        digest = hashlib.sha256(str(self._width).encode())
+        count, dtypes = 0, self._table.dtypes or [np.float64] * self._width
         by_dtype = {each: self._missing.as_numbers(self._table.decimal, each) for each in {*dtypes}}
         codes = [by_dtype[each] for each in dtypes]
         # With people, the number of rows is secret.

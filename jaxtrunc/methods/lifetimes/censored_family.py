@@ -5,6 +5,8 @@ among its rows at risk, with the hazard that the family gives it. No row is clip
 knots is censored there.
 """
 
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
@@ -94,7 +96,7 @@ def censored_to_release(
     return released(family, outcome, counts, grant.cost(shares, new))
 
 
-def _on_line(problem: Problem, box: Box | None, dtype: jnp.dtype) -> Array:
+def _on_line(problem: Problem, box: Any, dtype: jnp.dtype) -> Array:
     """Its two ends. One that is beyond the domain is infinite."""
     box, domain = box or Box(), problem.family.domain
     ends = jnp.stack([jnp.asarray(each, dtype).reshape(()) for each in (box.low, box.high)])

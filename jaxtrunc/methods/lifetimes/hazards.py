@@ -28,7 +28,7 @@ def hazards_to_release(
     *,
     # The noise that the life table aims for, as a part of the rows, and its share [lifetimes].
     aimed_noise: float = 0.002,
-    shares: tuple[float, float] = (0.05, 0.1),
+    shares: tuple[float, float] = (0.03, 0.06),
 ) -> Release:
     """Spend a little on a life table for the baseline, and the rest on Newton steps."""
     new, sensitivity = grant.open(), (2 + 2 * problem.ending.has_entry) ** 0.5

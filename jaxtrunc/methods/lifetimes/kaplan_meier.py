@@ -115,5 +115,5 @@ def _second(knots: Array) -> Array:
 def _round_times(span: choosing.Span) -> Array:
     """Evenly spaced, and before most rows have left."""
     low, high = span.quantiles(jnp.array([0.02, 0.85], span.below.dtype))
-    step = choosing.round_below((high - low) / FOUND_TIMES)
-    return step * (jnp.floor(high / step) - jnp.arange(FOUND_TIMES, dtype=step.dtype)[::-1])
+    step = choosing.round_below((high - low) / FOUND_TIMES, (1, 2, 3, 4, 5, 6, 8))
+    return step * (jnp.floor(low / step) + 1 + jnp.arange(FOUND_TIMES, dtype=step.dtype))

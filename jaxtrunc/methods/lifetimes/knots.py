@@ -43,9 +43,14 @@ def times_reader(problem: Problem) -> Reader:
     return read
 
 
+def span_share(account: Account, rows: Array) -> Array:
+    """What `find_span` spends on that many `rows`."""
+    return share_for(account.sigma_for(2**0.5, 1.0), rows, _AIMED_NOISE, _SHARES, 2)
+
+
 def find_span(account: Account, rows: Rows, problem: Problem) -> tuple[Span, Account]:
     """From one histogram of their octaves. The events have no say, so their codes can be judged."""
-    share = share_for(account.sigma_for(2**0.5, 1.0), rows.count, _AIMED_NOISE, _SHARES, 2)
+    share = span_share(account, rows.count)
 
     def times(table: Array) -> Array:
         own = problem.ending.follow_up(table)
@@ -88,10 +93,10 @@ def knots_for(
     return jax.lax.cummax(rounded)
 
 
-def round_below(size: Array) -> Array:
-    """The largest of 1, 2 and 5 times a power of ten that is no larger."""
+def round_below(size: Array, leads: tuple[int, ...] = (1, 2, 5)) -> Array:
+    """The largest of the `leads` times a power of ten that is no larger."""
     power = 10 ** jnp.floor(jnp.log10(size))
-    step = power * jnp.select([size < 2 * power, size < 5 * power], [1, 2], 5)
+    step = power * jnp.select([size < lead * power for lead in leads[1:]], leads[:-1], leads[-1])
     return jnp.where(step > 0.9, jnp.round(step), step)
 
 

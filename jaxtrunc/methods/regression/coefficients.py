@@ -172,6 +172,8 @@ def traits_of(
     bias_if_bounded: float = 0.3,
     # For a plain score, and one that is bounded [survey, regression].
     alignments: tuple[float, float] = (0.2, 0.15),
+    # The long scores are those of rows that outlive their risk, and so have one sign [lifetimes].
+    of_hazards: float = 0.35,
 ) -> Traits:
     """With that many `coefficients`, of which any intercept is one."""
     return Traits(
@@ -179,7 +181,7 @@ def traits_of(
         is_quadratic=family.is_least_squares,
         needs_trials=family.safe_step is None,
         curvature_peak=family.curvature_peak,
-        alignment=alignments[family.has_bounded_scores],
+        alignment=of_hazards if family.has_curve else alignments[family.has_bounded_scores],
         # Slopes that were shrunk would inflate a spread, but barely move a baseline.
         shrinks=family.has_curve or not family.fits_dispersion,
         clipping_bias=bias_if_bounded if family.has_bounded_scores else 1.0,

@@ -27,9 +27,12 @@ def variances(
     # The early steps that are expected, and the rows clipped for each unit of noise [planning].
     early_steps: int = 3,
     clipped: float = 3.0,
+    # About what is left once the baseline of a hazard is known.
+    after_baseline: float = 0.9,
 ) -> tuple[Array, Array]:
     """The advised number of rows, and at each size a coefficient's variance in Fisher norm."""
     family, rows = regression_of(family), jnp.asarray(sizes)
+    mu *= after_baseline**0.5 if family.has_curve else 1
     traits = traits_of(family, features + 1)
     k, to_locate = traits.size, rows_to_locate(mu, features + 1, _WANTED)
     left = 1 - expected_share(to_locate, rows, _WANTED, mu)

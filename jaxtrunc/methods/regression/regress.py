@@ -65,7 +65,7 @@ def regress(
     for_residuals: float = 0.65,
     # That of a count of the rows on a limit, and the share of one of the events' codes.
     for_limits: float = 0.25,
-    for_events: float = 0.02,
+    for_codes: float = 0.02,
     # With under this part of the advised rows, a fit in which no slope shows is all noise.
     far_short: float = 0.75,
 ) -> tuple[Regressed, dict[str, Array], Account]:
@@ -76,10 +76,11 @@ def regress(
         own = problem.ending.follow_up(table)
         return own.cells.at[:, -1].set(family.given(own)[1])
 
-    joint, checked, miscoded = rows.viewed(with_response), account, []
+    joint, checked = rows.viewed(with_response), account
+    miscoded: Failures = []
     prior.check_columns(joint.width)
     if problem.ending.has_event and not family.has_curve:
-        miscoded, checked = check_events(account, rows, problem, for_events * account.remaining)
+        miscoded, checked = check_events(account, rows, problem, for_codes * account.remaining)
     config = config_for(Gaussian(), "tapered", has_survival=False)
     start, located = locate(
         checked, joint, Gaussian(), prior, config, _known(problem), schedule.FOR_TAILS

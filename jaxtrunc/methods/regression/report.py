@@ -93,8 +93,8 @@ class Regressed(NamedTuple):
         failures += [(~is_finite, Status.NOT_CONVERGED)]
         columns = jnp.where(self.status == 0, found, self.causes)
         misfit |= self.at_limit is not None and self.at_limit > 0
-        further_fields = {"covariance": covariance, "at_limit": self.at_limit}
-        return Outcome(params, stderr, misfit, failures, columns)._replace(**further_fields)
+        outcome = Outcome(params, stderr, misfit, failures, columns, covariance=covariance)
+        return outcome._replace(at_limit=self.at_limit)
 
 
 EARLY_FAILURES = (
