@@ -34,6 +34,8 @@ class Case(NamedTuple):
     options: dict[str, Any]
     rows_each: int = 0  # For people. The one who differs has one row in the first table.
     moves_group: bool = False  # Whether the row is in the second of two groups in the first table.
+    # An argument of `fit`, its value in the other rows, and the two in the differing one.
+    side: tuple[str, tuple[float, ...], tuple[float, float]] | None = None
 
 
 def _hostile(center: jax.Array, row: jax.Array) -> jax.Array:
@@ -67,6 +69,12 @@ CASES = {
     ),
     "person": Case(jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET, rows_each=3),
     "group": Case(jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET, moves_group=True),
+    "weight": Case(
+        jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET, side=("weights", (1, 2), (1e9, 1e3))
+    ),
+    "event": Case(
+        jt.KaplanMeier([0.2]), stats.uniform(), (0.19, 0.19), _BUDGET, side=("event", (1,), (0, 1))
+    ),
     "Published, tight": Case(
         jt.GaussianMean(),
         _NORMAL,
@@ -134,7 +142,18 @@ def audit(case: Case, fits: int, rows: int = 400) -> tuple[float, float, float]:
         labels = np.float32([[0] * (rows - 1) + [1] * (rows - 1) + [last] for last in (1, 0)])
         tables = np.stack([tables, labels], axis=-1)
 
+    if case.side:
+        name, usual, differing = case.side
+        sides = [[*np.resize(usual, rows - 1), last] for last in differing]
+        tables = np.stack([tables, np.float32(sides)], axis=-1)
+
     def run(key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
+        if case.side:
+            release = jt.fit(key, case.family, x[:, 0], **{name: x[:, 1]}, **case.options)
+            params = release.params
+            return (params["mean"] if "mean" in params else -params["survival"])[
+                0
+            ], release.budget.mu
         if case.moves_group:
             batch = jt.fit(key, case.family, x[:, 0], by=x[:, 1], groups=[0, 1], **case.options)
             return jnp.subtract(*batch.params["mean"][:, 0]), batch.budget.mu[0]

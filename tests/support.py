@@ -1,8 +1,11 @@
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 import jaxtrunc as jt
+from jaxtrunc.estimation.curve import Curve
 from jaxtrunc.families.catalogue import family_class
 from jaxtrunc.privacy.accounting.cost import Budget
 from jaxtrunc.privacy.noise.randomness import key_from_bytes
@@ -60,9 +63,15 @@ def example_of(name):
     kind = family_class(name)
     values = [0.4, [2.0, 3.0], [[2.0, 1], [1, 3]]]
     known = {"Weibull": [1.5], "GaussianMean": [values[2]], "GaussianCovariance": [values[1]]}
-    known |= {"Summary": [True, (0.25, 0.5)], "Categorical": [["é", 7]]}
+    known |= {"Summary": [True, (0.25, 0.5)], "Categorical": [["é", 7]], "KaplanMeier": [[2, 5]]}
     family = kind(*known.get(name, []))
-    return written_out(family, {k: values[rank] for k, rank in family.ranks.items()})
+    release = written_out(family, {k: values[rank] for k, rank in family.ranks.items()})
+    if family.has_curve:
+        curve = Curve(*np.array([[0, 5, np.nan], [1, 0.4, np.nan], [0, 0.1, np.nan]]))
+        release = dataclasses.replace(release, curve=curve)
+    if name == "KaplanMeier":
+        release = dataclasses.replace(release, times=family.times, column_status=np.int32([0]))
+    return release
 
 
 def hostile_loss(params, row):

@@ -108,7 +108,7 @@ def arrange(grant: Grant, family: Any, x: Any, given: Structure, may_use_laplace
         problem, units.shape, binary.size - has_offset, units.by is not None, units.groups
     )
     norm = 2
-    if family.is_descriptive and may_use_laplace:
+    if family.is_descriptive and may_use_laplace and suits_laplace(grant, given.weights):
         kinds = (0, 1) if family.has_levels else (binary.size, 0)
         each = math.inf if is_streamed else rows_in_a_group(units.shape[0], units)
         norm = best_norm(*kinds, each, grant.epsilon, grant.delta)
@@ -131,6 +131,11 @@ def _with_sides(problem: Problem, given: Structure) -> Problem:
         is_weighted=given.weights is not None,
         ending=Ending(given.entry is not None, given.event is not None),
     )
+
+
+def suits_laplace(grant: Grant, weights: Any) -> bool:
+    """Weights take more queries, and its long tail would hide the largest of them."""
+    return weights is None or (not is_traced(grant.delta) and bool(grant.delta == 0))
 
 
 def checked_units(table: Table, grant: Grant, groups: Any, max_rows: Any) -> Units:

@@ -120,6 +120,7 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
 
     # Laplace noise would hide most labels behind its higher threshold.
     each = arranging.rows_in_a_group(units.shape[0], units)
+    may_use_laplace &= arranging.suits_laplace(grant, given["weights"])
     norm = 2 if labels or not may_use_laplace else best_norm(width, 0, each, *grant[1:3])
     _require_rows(grant, norm, width, units)
     identity, grant = report_id(hiding(grant) if norm == 2 else grant)

@@ -31,7 +31,12 @@ def event_failures(zeros: Noisy, ones: Noisy, others: Noisy) -> Failures:
 
 
 def check_events(
-    account: Account, rows: Rows, problem: Problem, share: Array
+    account: Account,
+    rows: Rows,
+    problem: Problem,
+    *,
+    # At epsilon 1 it shows about 130 rows of a kind.
+    part: float = 0.02,
 ) -> tuple[Failures, Account]:
     """From a count of each kind, among the rows that have a value."""
 
@@ -39,5 +44,5 @@ def check_events(
         cells, _, event = problem.ending.follow_up(table)
         return (kind_of(event) + 0 * cells[:, -1])[:, None]
 
-    counts, account = code_counts(account, Grouped(rows.viewed(kinds)), 3, share)
+    counts, account = code_counts(account, Grouped(rows.viewed(kinds)), 3, part * account.remaining)
     return event_failures(*(Noisy(each, counts.sigma) for each in counts.slots[0, 0])), account

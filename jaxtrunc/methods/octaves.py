@@ -47,6 +47,16 @@ def octave_histogram(
     return histogram, Noisy(seen, sigma), account
 
 
+def _hidden(
+    tail: Tail,
+    *,
+    # The likely tail has under half of what log-normal weights lose to a cap, and the expected one
+    # invents much for weights that end [weights].
+    toward_expected: float = 0.3,
+) -> Array:
+    return tail.likely() + toward_expected * (tail.expected() - tail.likely())
+
+
 def _read(sigma: Array, counts: Array) -> tuple[NormHistogram, Array]:
     z, places = counts / sigma, jnp.arange(_BINS)
     runs = jnp.asarray(sum(shifted(z, by - _RUN // 2) for by in range(_RUN))) / _RUN**0.5
@@ -59,7 +69,7 @@ def _read(sigma: Array, counts: Array) -> tuple[NormHistogram, Array]:
     below = (places < first) & (jnp.maximum(z, runs) > SURE - 1)
     window = window.at[0].add(jnp.sum(counts, where=below))
     unit = 2 ** ((center - _BINS // 2).astype(z.dtype) / 2)
-    histogram = read_norms(Noisy(window, sigma), unit, Tail.likely)
+    histogram = read_norms(Noisy(window, sigma), unit, _hidden)
     is_clear = histogram.masses * jnp.max(window) > 2 * sigma * jnp.max(histogram.masses)
     seen = jnp.maximum(jnp.sum(window, where=is_clear), sigma)
     return histogram._replace(noise=sigma / seen), is_found * seen

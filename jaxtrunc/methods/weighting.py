@@ -86,7 +86,8 @@ def _capped(
     """The cap that minimises an estimate's mean squared error, and `Weighting.usual_part`."""
     size = (radius + columns**0.5) ** 2 / part_of_budget
     cap = weights.best_radius(jnp.maximum(rows, 1), mu, size, ALIGNMENT)
-    cap = jnp.minimum(cap, 2**0.25 * jnp.max(weights.middles() * (weights.masses > 1e-9)))
+    # Far beyond the last bin that shows, a cap would only make every part coarse.
+    cap = jnp.minimum(cap, 2 * jnp.max(weights.middles() * (weights.seen().masses > 0)))
     mean, cut = weights.clipped(0 * cap), weights.clipped(cap)
     usual_part = weights.mean_square(cap) / ((mean - cut) * cap)
     found = Capped(cap, cut / mean, (mean - cut) / cap), jnp.minimum(usual_part, 1)

@@ -9,7 +9,9 @@ import numpy as np
 
 import jaxtrunc as jt
 from jaxtrunc._core.whitening import Whitening
+from jaxtrunc.families.follow_up import Ending
 from jaxtrunc.families.loss import RowLayout
+from jaxtrunc.methods.lifetimes.life_table import life_table
 from jaxtrunc.methods.loss.parameters import Parameters
 from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.regression.coefficients import Coefficients
@@ -22,7 +24,7 @@ from jaxtrunc.privacy.queries import moments as queries
 from jaxtrunc.privacy.queries.bins import Bins
 from jaxtrunc.privacy.queries.derivatives import DerivativePlan
 from jaxtrunc.privacy.queries.grid import Grid
-from jaxtrunc.privacy.rows.base import Rows
+from jaxtrunc.privacy.rows.base import Rows, Weighting
 from jaxtrunc.privacy.rows.grouped import Grouped
 from tests.support import hostile_loss
 
@@ -130,6 +132,24 @@ def derivatives(roots, opened, rows, whitening, radius):
     Table(rows, None, 1 + 0 * radius).derivatives(opened, features, plan)
 
 
+def weighted(query, opened, rows, whitening, radius):
+    """The first column is a wild weight, also for what is changed by the parts."""
+
+    def part(table):
+        return table[:, 0] * whitening.whitener[0, 0] / 3
+
+    rows = rows.weighted(part, Weighting())
+    rows = rows.by_part(lambda shown, parts: shown * (1 + parts))
+    query(opened, rows, Whitening(whitening.center[1:], whitening.whitener[1:, 1:], None), radius)
+
+
+def lifetimes(opened, rows, whitening, radius):
+    """Of a time, an entry and an event, at knots that may be wild or out of order."""
+    knots, read = jnp.append(whitening.center, radius), Ending(True, True).follow_up
+    for own in (knots, jnp.arange(4, dtype=rows.dtype)):
+        _, opened = life_table(opened, rows, read, own, True, opened.remaining / 2)
+
+
 def distance(first, second, norm):
     """Between two long sums, each in two parts."""
     parts = [
@@ -168,6 +188,12 @@ QUERIES = {
     "groups, Laplace": (functools.partial(columns, 3), distance),
     "draws": (single_draws, distance_of_draws),
 }
+# These need three columns.
+OF_THREE = {
+    f"weighted {name}": (functools.partial(weighted, QUERIES[name][0]), distance)
+    for name in ("tapered", "cells", "roots", "derivatives", "groups", "groups, Laplace")
+}
+OF_THREE["lifetimes"] = (lifetimes, distance)
 
 
 class Probe:
@@ -175,7 +201,7 @@ class Probe:
 
     def __init__(self, name, rows=Rows):
         self.rows, self.norm = rows, 1 if "Laplace" in name else 2
-        (self.query, self.distance), self.seen = QUERIES[name], []
+        (self.query, self.distance), self.seen = (QUERIES | OF_THREE)[name], []
         self.ask = jax.jit(self.trace, compiler_options={"xla_backend_optimization_level": 3})
 
     def note(self, dtype, norm, *words):

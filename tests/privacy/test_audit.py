@@ -26,6 +26,8 @@ def test_the_mean_reveals_most_of_its_mu_and_no_more():
         "hostile loss",
         "person",
         "group",
+        "weight",
+        "event",
     ],
 )
 def test_other_queries_and_units_reveal_something_and_no_more_than_is_claimed(name):

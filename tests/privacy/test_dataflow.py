@@ -91,6 +91,32 @@ def test_nor_do_summaries_people_and_the_labels_of_groups(family, shape, delta):
     assert not leaks(call, jax.ShapeDtypeStruct(shape, np.float32), exact_key())
 
 
+@pytest.mark.parametrize(
+    ("family", "shape", "roles"),
+    [
+        (jt.Summary(), (300, 2), "weights by"),
+        (jt.KaplanMeier(), (300,), "weights event entry by"),
+        (jt.Gamma(), (300, 3, 1), "weights event"),
+        (jt.Gaussian(), (10**6, 3), "weights"),
+        pytest.param(jt.Categorical([1, 2]), (300, 3, 1), "weights", marks=pytest.mark.slow),
+        pytest.param(
+            jt.HazardRegression(), (10**6, 3), "weights event entry", marks=pytest.mark.slow
+        ),
+        pytest.param(jt.LinearRegression(), (300, 3, 2), "weights event", marks=pytest.mark.slow),
+        pytest.param(
+            jt.Loss(hostile_loss, np.ones(2)), (300, 2), "weights", marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_nor_do_weights_events_and_entries(family, shape, roles):
+    def call(x, key):
+        given = dict.fromkeys(roles.split(), x if x.ndim == 1 else x[..., 0])
+        groups = [0, 1] if "by" in given else None
+        return jt.fit(key, family, x, groups=groups, **given, **BUDGET)
+
+    assert not leaks(call, jax.ShapeDtypeStruct(shape, np.float32), exact_key())
+
+
 def test_nor_does_a_summary_with_no_groups_or_with_several_sets_of_them():
     def call(x, key):
         keys, family = jax.random.split(key), jt.Summary(quantiles=[0.5])

@@ -55,6 +55,27 @@ def test_no_fit_overspends_whether_or_not_it_succeeds(rng, ledger, family):
     assert min(fractions) > 0.999  # Nor does one that succeeds leave anything unspent.
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("family", "columns"),
+    [
+        (jt.KaplanMeier(), 1),
+        (jt.Gamma(), 1),
+        (jt.HazardRegression(), 2),
+        (jt.LinearRegression(), 2),
+    ],
+)
+def test_nor_does_one_with_weights_and_events(rng, ledger, family, columns):
+    fractions, weights = [], np.float32(rng.uniform(1, 3, N))
+    for seed, x in enumerate(tables(rng)):
+        given = {"weights": weights, "event": x[:, 0] > -1, "epsilon": 3}
+        release = fit(family, np.abs(x[:, :columns]), seed, **given)
+        draws, thresholds = ledger.take()
+        assert books.delta_spent(draws, thresholds, 3) <= 1e-6
+        fractions += [float(books.total_mu(draws)) / float(release.budget.mu)] * int(release.ok)
+    assert 0.999 < min(fractions) <= max(fractions) <= 1 + 1e-5
+
+
 @pytest.mark.parametrize("delta", [0, 1e-6])
 def test_nor_does_a_report_of_numbers_and_labels_for_people_in_groups(rng, ledger, delta):
     table = {"pay": rng.lognormal(8, 1, 9_000), "sex": rng.choice(["f", "m"], 9_000)}

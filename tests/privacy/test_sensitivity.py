@@ -15,13 +15,14 @@ from jaxtrunc.privacy.queries.grid import Grid
 from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.grouped import Grouped
 from jaxtrunc.privacy.rows.person_rows import PersonRows
-from tests.privacy.neighbours import QUERIES, Probe
+from tests.privacy.neighbours import OF_THREE, QUERIES, Probe
 
 probe = functools.cache(Probe)
 # Narrow and wide tables are laid out differently.
 CASES = [(name, dtype, 2) for name in QUERIES for dtype in (np.float32, np.float64)]
 CASES += [(name, np.float32, 7) for name in ("tapered", "hard", "cells")]
 CASES += [("tapered", np.float32, 25)]
+CASES += [(name, np.float32, 3) for name in OF_THREE]
 
 
 @st.composite
@@ -60,15 +61,20 @@ UNIT_QUERIES = ["tapered", "cells", "linear", "loss", "roots", "two roots", "col
 UNIT_QUERIES += ["columns, Laplace"]
 
 
-@pytest.mark.parametrize("name", [*UNIT_QUERIES, "groups", "groups, Laplace"])
+WEIGHTED = [pytest.param(name, marks=pytest.mark.slow) for name in OF_THREE if "groups" not in name]
+
+
+@pytest.mark.parametrize(
+    "name", [*UNIT_QUERIES, "groups", "groups, Laplace", "weighted groups", *WEIGHTED]
+)
 def test_nor_when_a_whole_person_is_replaced_by_one_with_other_rows(name):
-    own = Probe(name, PersonRows)
+    own, columns = Probe(name, PersonRows), 2 + (name in OF_THREE)
     reached = []
 
     @settings(max_examples=60, deadline=None, derandomize=True, database=None)
-    @given(neighbours(np.float32, 2), st.integers(0, 5), st.integers(0, 5), st.booleans())
+    @given(neighbours(np.float32, columns), st.integers(0, 5), st.integers(0, 5), st.booleans())
     def check(case, count, other_count, opposite):
-        x, other = (table.reshape(8, 5, 2).copy() for table in case[:2])
+        x, other = (table.reshape(8, 5, -1).copy() for table in case[:2])
         other[1:], other[0] = x[1:], -x[0] if opposite else other[-1]
         x[0, count:], other[0, other_count:] = np.nan, np.nan
         reached.append(own.moves(x, other, *case[2:]).max())
@@ -78,7 +84,7 @@ def test_nor_when_a_whole_person_is_replaced_by_one_with_other_rows(name):
     assert max(reached) > 0.49
 
 
-@pytest.mark.parametrize("name", UNIT_QUERIES)
+@pytest.mark.parametrize("name", [*UNIT_QUERIES, *WEIGHTED])
 def test_a_row_that_changes_its_group_costs_each_group_half(name):
     def group(x):
         return Rows(x[:, 1:])._group(x[:, 0] > 0, Noisy(*np.float32([30, 1])))
@@ -87,7 +93,7 @@ def test_a_row_that_changes_its_group_costs_each_group_half(name):
     half = 0.5 ** (1 / own.norm)
 
     @settings(max_examples=60, deadline=None, derandomize=True, database=None)
-    @given(neighbours(np.float32, 2), st.integers(0, 39))
+    @given(neighbours(np.float32, 2 + (name in OF_THREE)), st.integers(0, 39))
     def check(case, row):
         inside = np.float32(np.c_[np.arange(40) % 4 > 0, case[0]])
         outside = inside.copy()

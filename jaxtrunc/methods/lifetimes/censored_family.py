@@ -20,6 +20,7 @@ from jaxtrunc.estimation.status import Status
 from jaxtrunc.families.follow_up import FollowUp
 from jaxtrunc.families.survival import survives
 from jaxtrunc.methods import clustering
+from jaxtrunc.methods.events import Failures, check_events
 from jaxtrunc.methods.lifetimes import knots as choosing
 from jaxtrunc.methods.lifetimes.life_table import (
     LifeTable,
@@ -53,14 +54,17 @@ def censored_to_release(
     read = _reader(problem, limits)
 
     def uncensored(table: Array) -> Array:
-        # Whatever the event, so that its codes can be judged.
-        values = _reader(problem, limits, judges_events=False)(table).cells
+        values = read(table).cells
         return jnp.where((limits[0] < values) & (values < limits[1]), values, jnp.nan)
 
     grant, design_effects = clustering.set_aside(grant, Grouped(rows), 2)
     new, count = grant.open(), jnp.asarray(rows.count, rows.dtype)
     sizes = Noisy(count[None], rows.count_sigma + 0 * count)
-    probe, located = find_by_cell(new, Grouped(rows.viewed(uncensored)), sizes)
+    miscoded: Failures = []
+    checked = new
+    if problem.ending.has_event:
+        miscoded, checked = check_events(new, rows, problem)
+    probe, located = find_by_cell(checked, Grouped(rows.viewed(uncensored)), sizes)
     bulk = jax.tree.map(lambda each: each[0, 0], probe.bulk)
     seen = _on_line(problem, problem.survival, rows.dtype)
     ends = jnp.maximum(limits[0], seen[0]), jnp.minimum(limits[1], seen[1])
@@ -84,7 +88,7 @@ def censored_to_release(
     is_found = bulk.found & (bulk.scale > 0)
     failures = [
         (new.remaining <= 0, Status.INVALID_ARGUMENT),
-        *((holds & bulk.found, status) for holds, status in life.failures()),
+        *miscoded,
         (bulk.found & ~is_found, Status.CONSTANT_COLUMN),
         (~is_found | is_settled & ~is_pinned, Status.TOO_FEW_ROWS),
         (~is_settled, Status.NOT_CONVERGED),
@@ -104,13 +108,13 @@ def _on_line(problem: Problem, box: Any, dtype: jnp.dtype) -> Array:
     return jnp.where(jnp.isnan(domain.to_line(ends)), beyond, domain.to_line(ends))
 
 
-def _reader(problem: Problem, limits: Array, judges_events: bool = True) -> Reader:
+def _reader(problem: Problem, limits: Array) -> Reader:
     """A value at a limit need not be in the support: zero may stand for one below the limit."""
     family, box = problem.family, problem.censoring or Box()
 
     def read(table: Array) -> FollowUp:
         rows = problem.ending.follow_up(table)
-        values = rows.values if judges_events else rows.cells[:, 0]
+        values = rows.values
         low, high = (jnp.asarray(each, table.dtype).reshape(()) for each in (box.low, box.high))
         kept = jnp.clip(jnp.where(jnp.isfinite(values), values, jnp.nan), low, high)
         counts = jax.vmap(lambda row: survives(family, problem.survival, row))(kept[:, None])

@@ -1,6 +1,7 @@
 """`HazardRegression`, from the rows to a release."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -14,8 +15,11 @@ from jaxtrunc.families.time_to_event import TiltedHazard
 from jaxtrunc.methods.lifetimes import knots as choosing
 from jaxtrunc.methods.lifetimes.kaplan_meier import curve_of, product_limit
 from jaxtrunc.methods.lifetimes.life_table import LifeTable, life_table
+from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.octaves import share_for
+from jaxtrunc.methods.regression.coefficients import Coefficients
 from jaxtrunc.methods.regression.regress import independent_rows, regress
+from jaxtrunc.privacy.accounting.account import Account
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.rows.base import Rows
 
@@ -29,8 +33,11 @@ def hazards_to_release(
     # The noise that the life table aims for, as a part of the rows, and its share [lifetimes].
     aimed_noise: float = 0.002,
     shares: tuple[float, float] = (0.03, 0.06),
+    # For asking how well the baseline fits [lifetimes].
+    for_checking: float = 0.015,
 ) -> Release:
     """Spend a little on a life table for the baseline, and the rest on Newton steps."""
+    checking, grant = grant.part(for_checking)
     new, sensitivity = grant.open(), (2 + 2 * problem.ending.has_entry) ** 0.5
     span, account = choosing.find_span(new, rows, problem)
     share = share_for(new.sigma_for(sensitivity, 1.0), rows.count, aimed_noise, shares, 2)
@@ -41,7 +48,11 @@ def hazards_to_release(
     family = _with_baseline(life)
     known = dataclasses.replace(problem, family=family)
     fitted, spent, _ = regress(account, rows, known, prior)
-    outcome = fitted.outcome(independent_rows(rows, fitted.usable))
+    table = Table(rows, None, fitted.usable)
+    inflation = _inflation(
+        checking.open(), table, fitted.iterate.model, _even_periods(life, family)
+    )
+    outcome = fitted.outcome(independent_rows(rows, fitted.usable) / inflation)
     failures = [
         (new.remaining <= 0, Status.INVALID_ARGUMENT),
         *((holds & (span.rows > 0), status) for holds, status in life.failures()),
@@ -80,6 +91,47 @@ def _with_baseline(life: LifeTable, *, prior_sigmas: float = 1.0) -> TiltedHazar
     sd = jnp.sqrt(weights @ (jnp.square(middles - mean) + steps**2 / 12))
     rate = jnp.clip(total / jnp.sum(counts.events + counts.censored), 0.002, 1)
     return TiltedHazard(life.knots, cumulative, mean, sd, rate)
+
+
+def _even_periods(life: LifeTable, family: TiltedHazard, *, count: int = 6) -> Array:
+    """The pooled cumulative hazard at the ends of periods with about as many events each."""
+    events = jnp.cumsum(jnp.maximum(life.counts.events, 0) + 1e-3)
+    levels = jnp.linspace(0, 1, count + 1, dtype=events.dtype)
+    return jnp.interp(levels * events[-1], events, family.cumulative).at[0].set(-1e-9)
+
+
+def _inflation(
+    account: Account,
+    table: Table,
+    model: Coefficients,
+    edges: Array,
+    *,
+    # Few rows have longer residuals.
+    radius: float = 2.5,
+    # The features' mean among the rows at risk moves by about this many sds in time [lifetimes].
+    drift: float = 0.25,
+) -> Array:
+    """A factor on the sampling variance, for a baseline that is not Cox's.
+
+    His leaves no martingale residual in any period. What this one leaves moves the coefficients,
+    as far as the features of the rows at risk change from one period to the next.
+    """
+
+    def residuals(rows: Array) -> Array:
+        family: Any
+        family, predictor, event = model.arguments(rows)
+        ends = [
+            jnp.clip(e[:, None], edges[:-1], edges[1:]) for e in (family.entered, family.reached)
+        ]
+        came = jnp.diff(1.0 * (family.reached[:, None] <= edges), axis=1).astype(rows.dtype)
+        expected = jnp.exp(predictor)[:, None] * family.exposure(*ends, model.dispersion)
+        return event[:, None] * came - expected
+
+    (mean, sigma), _ = table.mean(account, residuals, 1, radius + 0 * account.mu, account.remaining)
+    rows, periods = table.independent(table.size), mean.size
+    variance = model.family.event_rate / periods / rows  # type: ignore[attr-defined]
+    by_chance = (periods + (2 * periods) ** 0.5) * (sigma**2 + variance)
+    return 1 + drift**2 * jnp.fmax(mean @ mean - by_chance, 0) / variance
 
 
 def _baseline_curve(life: LifeTable, family: TiltedHazard, tilt: Array) -> Curve:

@@ -115,5 +115,8 @@ def _second(knots: Array) -> Array:
 def _round_times(span: choosing.Span) -> Array:
     """Evenly spaced, and before most rows have left."""
     low, high = span.quantiles(jnp.array([0.02, 0.85], span.below.dtype))
-    step = choosing.round_below((high - low) / FOUND_TIMES, (1, 2, 3, 4, 5, 6, 8))
+    most = (high - low) / FOUND_TIMES
+    steps = 10 ** jnp.floor(jnp.log10(most)) * jnp.array([1, 2, 3, 4, 5, 6, 8], most.dtype)
+    step = jnp.max(steps, where=steps <= most, initial=steps[0])
+    step = jnp.where(step > 0.9, jnp.round(step), step)
     return step * (jnp.floor(low / step) + 1 + jnp.arange(FOUND_TIMES, dtype=step.dtype))

@@ -86,18 +86,17 @@ def knots_for(
     mixed = span._replace(below=(1 - evenly) * span.below + evenly * even)
     levels = jnp.arange(MOST_INTERVALS + 1, dtype=signal.dtype) / interval_count(signal)
     knots = jnp.minimum(mixed.quantiles(levels), end).at[0].set(0)
-    # Times are often whole days or months, and an interval should then end on one.
-    gaps = jnp.diff(knots, prepend=0)
-    step = round_below(jnp.where(gaps > 0, gaps, 1))
-    rounded = jnp.where(gaps > 0, jnp.round(knots / step) * step, 0)
-    return jax.lax.cummax(rounded)
+    return jax.lax.cummax(jnp.append(0, _roundest(knots[:-1], knots[1:])))
 
 
-def round_below(size: Array, leads: tuple[int, ...] = (1, 2, 5)) -> Array:
-    """The largest of the `leads` times a power of ten that is no larger."""
-    power = 10 ** jnp.floor(jnp.log10(size))
-    step = power * jnp.select([size < lead * power for lead in leads[1:]], leads[:-1], leads[-1])
-    return jnp.where(step > 0.9, jnp.round(step), step)
+def _roundest(low: Array, high: Array) -> Array:
+    """In each interval, or zero if it is empty. Times are often whole, and must then be knots."""
+    power = 10 ** jnp.floor(jnp.log10(jnp.where(high > low, high - low, 1)))
+    found = [jnp.floor(high / (lead * power)) * lead * power for lead in (10, 5, 1)]
+    best = jnp.select([each > low for each in found], found, 0)
+    return jnp.where(
+        jnp.abs(best - jnp.round(best)) < 1e-3 * power.clip(max=1), jnp.round(best), best
+    )
 
 
 def advised_rows(account: Account, *, signal: float = 70.0) -> Array:

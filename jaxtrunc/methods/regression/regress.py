@@ -63,9 +63,8 @@ def regress(
     *,
     # The residuals' part of what the steps leave, where they are asked about.
     for_residuals: float = 0.65,
-    # That of a count of the rows on a limit, and the share of one of the events' codes.
+    # That of a count of the rows on a limit.
     for_limits: float = 0.25,
-    for_codes: float = 0.02,
     # With under this part of the advised rows, a fit in which no slope shows is all noise.
     far_short: float = 0.75,
 ) -> tuple[Regressed, dict[str, Array], Account]:
@@ -80,7 +79,7 @@ def regress(
     miscoded: Failures = []
     prior.check_columns(joint.width)
     if problem.ending.has_event and not family.has_curve:
-        miscoded, checked = check_events(account, rows, problem, for_codes * account.remaining)
+        miscoded, checked = check_events(account, rows, problem)
     config = config_for(Gaussian(), "tapered", has_survival=False)
     start, located = locate(
         checked, joint, Gaussian(), prior, config, _known(problem), schedule.FOR_TAILS

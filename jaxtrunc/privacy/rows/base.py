@@ -21,6 +21,7 @@ _FEW_BLOCKS, _CHUNK_BLOCKS, _LONG_CHUNK_BLOCKS = 8, 32, 256
 _VECTOR = 16  # The rows of a block fill whole vectors of this many numbers.
 # A row's or a person's votes. They are whole, so those of a usual chunk add up exactly in float32.
 VOTE = 1024
+_GOLDEN = (5**0.5 - 1) / 2  # Its multiples fall evenly, also among every second or third row.
 
 BlockSums = Callable[[Array, Array], list[Array]]
 Features = Callable[[Array], Array] | None  # Of a table, computed from each row by itself.
@@ -285,11 +286,16 @@ class Rows:
         return shown.reshape(*shape, -1), present.reshape(shape)
 
     def _votes(self, rows: Array, present: Array) -> Array:
-        """Of weighted rows, as whole numbers from zero to `VOTE`."""
+        """Of a chunk's weighted rows, as whole numbers from zero to `VOTE`.
+
+        Each is rounded up or down by its place alone, so that a stratum's small weight has no bias.
+        """
+        dither = (np.arange(len(rows)) * _GOLDEN % 1 * 0.999).astype(self.dtype)
 
         def votes(rows: Array) -> Array:
             assert self._part is not None
-            return jnp.round(VOTE * jnp.minimum(jnp.fmax(self._part(rows), 0), 1)).astype(jnp.int32)
+            part = jnp.minimum(jnp.fmax(self._part(rows), 0), 1)
+            return jnp.minimum(jnp.floor(VOTE * part + dither).astype(jnp.int32), VOTE)
 
         return computed_once(votes, rows) * present
 

@@ -63,6 +63,8 @@ def arranged(role, column, rng):
         "named feature": (jt.Summary(), {"a": y, "b": column}, {}),
         "response": (jt.LinearRegression(), (x, column), {}),
         "offset": (jt.PoissonRegression(), (x, y), {"offset": column}),
+        "weight": (jt.Gaussian(), x, {"weights": column}),
+        "event": (jt.KaplanMeier(), y, {"event": column, "entry": column}),
         "label": (jt.Categorical([0, 1, 2]), column, {}),
         "group": (jt.Gaussian(), x, {"by": column, "groups": [0, 1, 2]}),
         "term": (jt.LinearRegression(), {"a": column, "y": y}, {"formula": "y ~ log(a) + I(1/a)"}),
@@ -91,6 +93,7 @@ def arranged(role, column, rng):
     "role",
     [
         *["feature", "named feature", "response", "offset", "label", "group", "term", "factor"],
+        *["weight", "event"],
         *["a person's value", "a person's group"],
     ],
 )
