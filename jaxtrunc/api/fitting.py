@@ -58,9 +58,10 @@ def fit(
     """Estimate the parameters of `family` from the rows of `x`, with differential privacy.
 
     The release is `(epsilon, delta)`-DP for tables that differ in one replaced row, whatever their
-    values. The shape and dtype of `x` and every other argument but the key count as public.
-    That takes exact noise, and timing is outside the promise. The function is pure, and works
-    under `jit`, `vmap` and `lax.scan`, where each member or step needs a key of its own.
+    values. Shapes and dtypes count as public, and so does every argument but the key and those
+    with a value for each row. That takes exact noise, and timing is outside the promise. The
+    function is pure, and works under `jit`, `vmap` and `lax.scan`, where each member or step needs
+    a key of its own.
 
     Args:
         key: A secret JAX key, used for this release only. See `secret_key`.
@@ -96,9 +97,10 @@ def fit(
         max_rows: The most rows of one person that are used. The key chooses them.
         formula: For a regression on a data frame, such as `"log(wage) ~ education + region"`. It
             needs the `formula` extra.
-        weights: A survey weight for each row, on any scale. The estimate is then the weighted one.
-            A weight is protected as a part of its row, so it must not depend on other rows' private
-            values. A row whose weight is not a positive number gets none.
+        weights: A survey weight for each row. The estimate is then the weighted one. A weight is
+            protected as a part of its row, so one that was calibrated on other rows is taken as
+            fixed. A row whose weight is not a positive number gets none. With people, each has the
+            mean of their rows' weights, and those rows count equally.
         censoring: A `Box(low, high)`: a value at or beyond a limit is known only to be there. It is
             for the response of `LinearRegression`, and for a continuous family of one variable.
         event: For those, `KaplanMeier` and `HazardRegression`: 1 where a row's value was seen, and
@@ -144,8 +146,9 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
         grant, family, source or x, structure, may_use_laplace
     )
     of_people = len(rows.shape) == 3
-    if method is not None:
+    if method is not None or problem.is_weighted or any(problem.ending):
         _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
+    if method is not None:
         require_within_limits(rows, problem, integrates=True)
     family, setting = problem.family, describing.Setting(codes, groups, norm, problem.is_weighted)
     with program_cache.suspended(grant.portion is not None):

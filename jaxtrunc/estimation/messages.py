@@ -162,7 +162,7 @@ def _headline(release: Any) -> str:
     if release.groups == (None,):
         return "too few rows: no label is common enough to be shown as a group at this budget"
     if release.weights is not None and np.isnan(release.weights["cap"]):
-        return "no weights show through the noise: there are too few rows with a positive weight"
+        return "no weights show through the noise: too few rows have one between 1e-18 and 1e18"
     if status in (Status.INVALID_EVENT, Status.NO_EVENTS):
         return _FAILURES[status]
     if family.is_loss and status in _FAILURES_OF_A_LOSS:

@@ -44,7 +44,11 @@ def set_aside(
     limit = jnp.clip(jnp.sqrt(cheap), _LIMIT, _WEIGHTED_LIMIT if rows.is_weighted else _LIMIT)
     noise = unit * limit**2
     worthwhile = noise < _USELESS_NOISE * _MOST_SHARE ** (1 / norm)
-    own, rest = grant.part(worthwhile * jnp.minimum((noise / _AIMED_NOISE) ** norm, _MOST_SHARE))
+    # Weights make the parts small, so a large budget should know them better than that.
+    least = rows.is_weighted * _MOST_SHARE / 4
+    own, rest = grant.part(
+        worthwhile * jnp.clip((noise / _AIMED_NOISE) ** norm, least, _MOST_SHARE)
+    )
 
     def design_effects(influences: CellFeatures, count: int) -> Array:
         def powers(cells: Array, of_group: Callable) -> Array:

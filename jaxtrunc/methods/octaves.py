@@ -1,4 +1,4 @@
-"""One histogram of a positive number of any size, such as a weight or a time."""
+"""One histogram of a positive number from 1e-19 to 1e19, such as a weight or a time."""
 
 import functools
 from collections.abc import Callable
@@ -61,6 +61,7 @@ def _read(sigma: Array, counts: Array) -> tuple[NormHistogram, Array]:
     z, places = counts / sigma, jnp.arange(_BINS)
     runs = jnp.asarray(sum(shifted(z, by - _RUN // 2) for by in range(_RUN))) / _RUN**0.5
     is_found = jnp.maximum(jnp.max(runs), jnp.max(z) - 1) > _FOUND
+    is_found &= jnp.maximum(z[0], z[-1]) < SURE  # Those two hold all that is beyond the bins.
     fullest = jnp.where(jnp.max(z) > jnp.max(runs), jnp.argmax(z), jnp.argmax(runs))
     # The bins must reach the largest values that show, even if the bulk is then in the first.
     center = jnp.maximum(fullest, jnp.max(places * (z > SURE)) - (EDGES.size - _BELOW - 2))

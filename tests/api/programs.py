@@ -47,7 +47,14 @@ def on_eight_devices():
         )
 
     squares = jt.Loss(lambda center, row: ((row - center) ** 2).sum(), np.ones(2))
+    try:
+        refusal = jt.fit(
+            jax.random.key(0), jt.LinearRegression(), (x, x[:, 0]), weights=x[:, 1], **BUDGET
+        )
+    except ValueError as error:
+        refusal = str(error)
     return {
+        "refusal": refusal,
         "loss": jt.fit(jax.random.key(0), squares, x, epsilon=1, delta=1e-6).to_dict(),
         "params": program(jax.random.key(0), x).params,
         "largest_message": max(np.prod(np.int64(shape.split(","))) for shape in shapes),

@@ -45,6 +45,11 @@ def assert_same_to_rounding(params, release):
 
 
 @pytest.mark.slow
+def test_weights_are_refused_for_a_sharded_pair(eight):
+    assert eight["refusal"] == "weights must be None for rows that are sharded"
+
+
+@pytest.mark.slow
 def test_a_sweep_ends_when_there_are_as_many_devices_as_cores():
     assert np.all(run_together(["covariances_on_two_devices"])[0])
 

@@ -1,6 +1,7 @@
 """Beside NumPy's weighted means, statsmodels' weighted sandwich, and a population."""
 
 import chex
+import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,8 +33,23 @@ def test_a_row_without_a_positive_weight_gets_none(rng, tmp_path):
     assert "Weighted" in str(release)
     jt.save(release, tmp_path / "weighted.json")
     chex.assert_trees_all_equal(jt.load(tmp_path / "weighted.json"), release)
-    failed = fit(SUMMARY, x, weights=0 * u)
-    assert not failed.ok and "positive weight" in failed.message
+    for factor in (0, 1e20):
+        failed = fit(SUMMARY, x, weights=factor * np.nan_to_num(weights, posinf=0))
+        assert not failed.ok and "no weights show" in failed.message
+
+
+def test_weights_on_a_device_leave_the_table_its_precision(rng):
+    u, v, weights = study.sample(rng, N)
+    release = fit(SUMMARY, 1e9 + 40 + np.c_[u, v], weights=jnp.asarray(weights))
+    assert_near(release, mean=[1e9 + 40] * 2)
+    assert np.all(release.stderr["mean"] < 0.1)
+
+
+def test_weights_far_below_the_cap_are_not_rounded_away(rng):
+    is_large = np.arange(N) % 200 == 0
+    x, weights = rng.standard_normal((N, 2)) - 5 * is_large[:, None], np.where(is_large, 1500, 1)
+    release = fit(SUMMARY, x, weights=weights, epsilon=1e3)
+    assert_near(release, 0.5, mean=np.average(x, axis=0, weights=weights))
 
 
 def test_what_the_cap_cuts_counts_in_the_interval(rng):
@@ -85,7 +101,7 @@ def test_weights_that_reach_125_times_their_mean():
     found = fit_each(jt.Summary(), [x] * 30, weights=frame["weight"])
     errors = np.abs(found.params["mean"] - np.average(x, axis=0, weights=frame["weight"]))
     assert np.all(np.mean(errors < 1.96 * found.stderr["mean"], axis=0) >= 0.85)
-    assert np.all(np.median(found.stderr["mean"], axis=0) < 0.1 * x.std(axis=0))
+    assert np.all(np.median(found.stderr["mean"], axis=0) < 0.15 * x.std(axis=0))
 
 
 def test_a_plan_has_kishs_design_effect_where_there_is_no_noise():

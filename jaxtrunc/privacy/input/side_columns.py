@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxtrunc._core.precision import in_precision, native_float, needs_double
+from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.privacy.input.table import Role, Table
 
 SIDE_ROLES = (Role.WEIGHT, Role.ENTRY, Role.EVENT)
@@ -29,13 +30,16 @@ def with_side_columns(x: Any, table: Table) -> Any:
     given = {role: column.numbers() for role in SIDE_ROLES if (column := table.get(role))}
     if not given:
         return x
-    xp: Any = jnp if any(isinstance(each, jax.Array) for each in (x, *given.values())) else np
+    # They follow the table, which would lose its precision on a device.
+    xp: Any = jnp if isinstance(x, jax.Array) or is_traced([*given.values()]) else np
+    given = {role: np.asarray(each) if xp is np else each for role, each in given.items()}
     wide = needs_double(x)
     dtype = np.float64 if wide and xp is np else native_float(wide)
     x = x if x.ndim > len(table.rows) else x[..., None]
     sides = {role: each.reshape(*table.rows, 1) for role, each in given.items()}
     parts = [sides.get(Role.WEIGHT), x, sides.get(Role.ENTRY), sides.get(Role.EVENT)]
-    whole = xp.concatenate([in_precision(part, dtype) for part in parts if part is not None], -1)
-    if Role.WEIGHT not in given:
-        return whole
-    return xp.where((whole[..., :1] > 0) & (whole[..., :1] < np.inf), whole, np.nan)
+    with jax.debug_nans(False), jax.debug_infs(False):
+        whole = xp.concatenate([in_precision(p, dtype) for p in parts if p is not None], -1)
+        if Role.WEIGHT not in given:
+            return whole
+        return xp.where((whole[..., :1] > 0) & (whole[..., :1] < np.inf), whole, np.nan)
