@@ -95,7 +95,8 @@ def curves(name: str, fits: int) -> Iterator[bool]:
     errors = np.abs([each.params["survival"] - best.predict(times).to_numpy() for each in found])
     held = np.mean(errors <= [1.96 * each.stderr["survival"] for each in found], axis=0)
     low, high = np.transpose([[e["median"] for e in jt.confidence_interval(r)] for r in found])
-    missed = 1 - np.mean((low <= best.median_survival_time_) & (best.median_survival_time_ <= high))
+    median = best.median_survival_time_  # Infinite, as the interval's end then is, if not reached.
+    missed = 1 - np.mean((low <= median) & (median <= high))
     figures = np.median(np.nan_to_num(errors, nan=1).max(axis=1)), 1 - held.min(), missed
     names = "curve's error", "highest miss rate", "of the median"
     yield survey.report(name, names, figures, (CASES[name].curve_error, 0.15, 0.15))

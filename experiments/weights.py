@@ -89,11 +89,13 @@ def fit(family: Any, x: Any, seed: int, epsilon: float = 1.0, **options: Any) ->
     return jt.fit(jax.random.key(seed), family, x, epsilon=epsilon, delta=1e-6, **options)
 
 
-def coverage(case: Case, rows: int, fits: int, epsilon: float = 1.0) -> np.ndarray:
+def coverage(
+    case: Case, rows: int, fits: int, epsilon: float = 1.0, weighted: bool = True
+) -> np.ndarray:
     """Of each of the population's values, where a refusal is a miss."""
     rng, held = np.random.default_rng(0), []
     for seed in range(fits):
-        u, v, weights = sample(rng, rows)
+        u, v, weights = sample(rng, rows) if weighted else (*rng.standard_normal((2, rows)), None)
         given = {"weights": weights} | case.options(u, v)
         release = fit(case.family, case.table(u, v), seed, epsilon, **given)
         low, high = map(case.estimates, jt.confidence_interval(release))
@@ -102,12 +104,14 @@ def coverage(case: Case, rows: int, fits: int, epsilon: float = 1.0) -> np.ndarr
 
 
 def simulated(fits: int, only: str) -> Iterator[bool]:
-    """On 20,000 rows where noise matters, and where sampling dominates."""
+    """On 20,000 rows at two budgets, beside a table with no weights and about as much noise."""
     for name, case in CASES.items():
         if only in name:
             held = [coverage(case, 20_000, 5 * fits, epsilon) for epsilon in (1.0, 8.0)]
             said = (f"{h.mean():.1%} ({h.min():.1%} to {h.max():.1%})" for h in held)
-            print("{:<14}at epsilon 1: {}; at 8: {}".format(name, *said), flush=True)
+            plain = coverage(case, 8_000, 5 * fits, weighted=False).mean()
+            text = "{:<14}at epsilon 1: {}; at 8: {}; 8,000 plain rows at 1: {:.1%}"
+            print(text.format(name, *said, plain), flush=True)
             yield all(0.92 <= each.mean() <= 0.98 for each in held)
 
 

@@ -54,9 +54,12 @@ def halfway(times: Any, survival: Any) -> Any:
 
 
 def median_interval(curve: Curve, z: Any) -> tuple[Any, Any]:
-    """Where the `band` reaches a half (Brookmeyer and Crowley 1982)."""
+    """Where the `band` reaches a half (Brookmeyer and Crowley 1982).
+
+    It reaches out to the times of the curve, since events may be heaped anywhere between two.
+    """
     xp = jnp if is_traced((curve, z)) else np
-    low, high = (halfway(curve.times, each) for each in band(curve, z))
-    last = xp.max(xp.where(xp.isnan(curve.times), 0, curve.times), axis=-1)
-    has_curve = xp.isfinite(curve.times[..., 0])
-    return xp.where(has_curve, xp.minimum(low, last), xp.nan), xp.where(has_curve, high, xp.nan)
+    low, high = band(curve, z)
+    is_before = xp.cumsum(~(low > 0.5), axis=-1) == 0
+    first = xp.max(xp.where(is_before, curve.times, curve.times[..., :1]), axis=-1)
+    return first, xp.min(xp.where(high <= 0.5, curve.times, xp.inf), axis=-1) + 0 * first

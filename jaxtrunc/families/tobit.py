@@ -49,6 +49,11 @@ class Tobit(Regression):
         is_censored = is_above & (y < ceiling) | (y <= self.low) & (y > floor)
         return whole + jnp.where(is_censored, -beyond, z**2 / 2 + jnp.log(dispersion))
 
+    def is_stray(self, predictor: Array, y: Array, dispersion: Array) -> Array:
+        """Whether each row is known to lie over three standard deviations from its mean."""
+        z = (y - predictor) / dispersion
+        return (z > 3) & (y > self.low) | (z < -3) & (y < self.high)
+
     def mean(self, predictor: Array) -> Array:
         return predictor
 

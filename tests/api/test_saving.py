@@ -37,6 +37,15 @@ def test_the_first_format_opens():
     assert jt.compose(release, delta=1e-6) == pytest.approx(1, abs=1e-3)
 
 
+def test_curves_and_weights_in_the_second_format_open_whole(tmp_path):
+    path = FIRST_FORMAT.with_name("release-v2-curves.json")
+    curve, hazards = releases = jt.load(path)
+    assert curve.times.tolist() == [365] and 0 <= curve.weights["cut"] < 0.1
+    assert jt.predict(hazards, [[60.0]], times=365) > jt.predict(hazards, [[90.0]], times=365)
+    jt.save(releases, tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
 def test_the_second_format_opens_whole(tmp_path):
     path = FIRST_FORMAT.with_name("release-v2.json")
     summary, shares, regression = releases = jt.load(path)

@@ -38,6 +38,12 @@ def test_a_row_without_a_positive_weight_gets_none(rng, tmp_path):
         assert not failed.ok and "no weights show" in failed.message
 
 
+def test_equal_weights_cost_little(rng):
+    x = rng.exponential(5, (N, 2))
+    found = fit_each(SUMMARY, [x] * 20, weights=np.ones(N))
+    assert np.median(np.abs(found.params["mean"] - x.mean(axis=0))) < 5 / N**0.5
+
+
 def test_weights_on_a_device_leave_the_table_its_precision(rng):
     u, v, weights = study.sample(rng, N)
     release = fit(SUMMARY, 1e9 + 40 + np.c_[u, v], weights=jnp.asarray(weights))

@@ -84,6 +84,8 @@ def columns(groups, opened, rows, whitening, radius):
     views = [table.averaged(features, lambda means, _: means, by_cell) for by_cell in (False, True)]
     for view in (table, *views):
         _, opened = column_queries.bounded_sum(opened, view, share)
+    if groups is None and not rows.is_group:
+        column_queries.bounded_sum(opened, table, share, about=center[0] - 0.8)
 
 
 def single_draws(opened, rows, whitening, radius):
@@ -191,7 +193,15 @@ QUERIES = {
 # These need three columns.
 OF_THREE = {
     f"weighted {name}": (functools.partial(weighted, QUERIES[name][0]), distance)
-    for name in ("tapered", "cells", "roots", "derivatives", "groups", "groups, Laplace")
+    for name in (
+        "tapered",
+        "cells",
+        "roots",
+        "derivatives",
+        "columns",
+        "columns, Laplace",
+        "groups",
+    )
 }
 OF_THREE["lifetimes"] = (lifetimes, distance)
 

@@ -76,7 +76,11 @@ def with_sums(
         stand_in = of_group(expected.mT.reshape(len(expected), -1))
         return gain * jnp.where(jnp.isnan(means), stand_in, means)
 
-    (total, sigma), _ = bounded_sum(account, table.averaged(pairs, filled), account.remaining)
+    about = None
+    if table.rows.is_weighted and table.groups is None:  # Then the noise in the size drops out.
+        about, sizes = gain * expected.mT.ravel(), Noisy(0 * sizes.value, 0 * sizes.sigma)
+    shown = table.averaged(pairs, filled)
+    (total, sigma), _ = bounded_sum(account, shown, account.remaining, about)
     total = total.reshape(len(total), 2, -1).mT / gain
     surplus = Noisy(
         (total - sizes.value[:, None, None] * expected) / cells[..., None],

@@ -96,7 +96,9 @@ def regress(
     if family.is_classifier:
         separable, end = residuals.is_separable(end, part, iterate, for_residuals * left)
         failures[Status.NOT_IDENTIFIED] = separable
-    at_limit = None
+    at_limit, strays = None, jnp.zeros((), bool)
+    if problem.survival is None and problem.is_censored and not family.has_curve:
+        strays, end = residuals.has_strays(end, part, iterate, for_residuals * left)
     if problem.survival is not None and not problem.is_censored:
         at_limit, end = residuals.part_at_limits(end, part, iterate, for_limits * left)
     if traits.needs_trials:
@@ -107,7 +109,16 @@ def regress(
     needed = schedule.advised_rows(traits, account.mu, start.rows_needed)
     rows_are = table.whole_size < far_short * needed, needed, start.usable
     fitted = Regressed(
-        iterate, spread, sigma, faint, causes[:features], status, failures, *rows_are, at_limit
+        iterate,
+        spread,
+        sigma,
+        faint,
+        causes[:features],
+        status,
+        failures,
+        *rows_are,
+        at_limit,
+        strays,
     )
     return fitted, descent.shares(account, located, stepped, end), end
 

@@ -30,6 +30,7 @@ class Regressed(NamedTuple):
     rows_needed: Array
     usable: Array
     at_limit: Array | None
+    has_strays: Array
 
     @property
     def rows(self) -> RowCounts:
@@ -92,6 +93,7 @@ class Regressed(NamedTuple):
         failures += [(holds, status) for status, holds in self.failures.items()]
         failures += [(~is_finite, Status.NOT_CONVERGED)]
         columns = jnp.where(self.status == 0, found, self.causes)
+        misfit |= self.has_strays
         misfit |= self.at_limit is not None and self.at_limit > 0
         outcome = Outcome(params, stderr, misfit, failures, columns, covariance=covariance)
         return outcome._replace(at_limit=self.at_limit)

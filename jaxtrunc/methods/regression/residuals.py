@@ -1,6 +1,7 @@
-"""What the responses add to a report: the residuals' sd, a classifier's errors, or a pile-up."""
+"""What the responses add to a report: the residuals' sd, and counts of the rows that are amiss."""
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jax import Array
@@ -10,7 +11,7 @@ from jaxtrunc.methods.newton.model import Iterate
 from jaxtrunc.methods.newton.norms import read_norms
 from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.regression.coefficients import mean_curvature
-from jaxtrunc.privacy.accounting.account import Account
+from jaxtrunc.privacy.accounting.account import Account, Noisy
 
 
 class Sigma(NamedTuple):
@@ -69,14 +70,44 @@ def part_at_limits(
     piled_up: float = 0.02,
 ) -> tuple[Array, Account]:
     """The part of the rows of a cut regression that lie on its limits, if it plainly is much."""
-    model = iterate.model
 
-    def is_there(table: Array) -> Array:
-        family, _, y = model.arguments(table)
-        return (((y == family.low) | (y == family.high)) + 0 * y)[:, None]
+    def is_there(family: Any, _: Array, y: Array) -> Array:
+        return (y == family.low) | (y == family.high)
 
-    (mean, noise), account = part.mean(account, is_there, 2, 1.001 + 0 * share, share)
-    return jnp.where(mean[0, 0] > jnp.maximum(3 * noise, piled_up), mean[0, 0], 0), account
+    (found, noise), account = _part_where(is_there, account, part, iterate, share)
+    return jnp.where(found > jnp.maximum(3 * noise, piled_up), found, 0), account
+
+
+def has_strays(
+    account: Account,
+    part: Table,
+    iterate: Iterate,
+    share: Array,
+    *,
+    # Twice a Gaussian's part beyond three standard deviations, and the noise that it must pass.
+    usual: float = 0.005,
+    sigmas: float = 2.3,
+) -> tuple[Array, Account]:
+    """Whether a Tobit model's residuals have a long tail, which would rule its likelihood."""
+
+    def is_stray(family: Any, predictor: Array, y: Array) -> Array:
+        return family.is_stray(predictor, y, iterate.model.dispersion)
+
+    (found, noise), account = _part_where(is_stray, account, part, iterate, share)
+    return found > usual + sigmas * noise, account
+
+
+def _part_where(
+    holds: Callable[..., Array], account: Account, part: Table, iterate: Iterate, share: Array
+) -> tuple[Noisy, Account]:
+    """Of the rows, by a condition on the model's `arguments`."""
+
+    def flags(table: Array) -> Array:
+        family, predictor, y = iterate.model.arguments(table)
+        return (holds(family, predictor, y) + 0 * y)[:, None]
+
+    (mean, noise), account = part.mean(account, flags, 2, 1.001 + 0 * share, share)
+    return Noisy(mean[0, 0], noise), account
 
 
 def is_separable(
@@ -96,13 +127,12 @@ def is_separable(
     """
     model = iterate.model
 
-    def mistakes(table: Array) -> Array:
-        _, predictor, y = model.arguments(table)
-        return jnp.round(jnp.abs(y - model.family.mean(predictor)))[:, None]
+    def is_mistaken(family: Any, predictor: Array, y: Array) -> Array:
+        return jnp.abs(y - family.mean(predictor)) > 0.5
 
-    (mean, noise), account = part.mean(account, mistakes, 2, 1.001 + 0 * share, share)
+    (mistakes, noise), account = _part_where(is_mistaken, account, part, iterate, share)
     # Across a boundary, the chance of an error adds up to `2 log 2` times the variance.
     expected = 2 * jnp.log(2.0) * mean_curvature(iterate.evidence)
-    few = mean[0, 0] < jnp.maximum(expected / 2, 3 * noise)
-    many, length = mean[0, 0] > 2 * expected + 3 * noise, jnp.linalg.norm(model.beta[1:])
+    few = mistakes < jnp.maximum(expected / 2, 3 * noise)
+    many, length = mistakes > 2 * expected + 3 * noise, jnp.linalg.norm(model.beta[1:])
     return few & (length > steep) | many & (length > runaway), account

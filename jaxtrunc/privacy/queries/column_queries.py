@@ -147,18 +147,31 @@ def _count(
     return ColumnCounts(noisy[..., :-1], noisy[..., -1], sigma), account
 
 
-def bounded_sum(account: Account, table: Grouped, share: Array) -> tuple[Noisy, Account]:
+def bounded_sum(
+    account: Account, table: Grouped, share: Array, about: Array | None = None
+) -> tuple[Noisy, Account]:
     """Each group's sum of rows, each scaled down to a norm of one, or left out if not finite.
 
     Sensitivity 2, by the triangle inequality: over all groups, a row adds a vector of that norm.
+
+    With no groups, the rows may be taken `about` a point of that ball. A row, or any part of one,
+    then adds a point of the shifted ball, which holds zero and has the same diameter.
     """
+    allowance = table.rows.rounding_allowance
+    if about is not None:
+        if table.groups is not None or table.rows.is_group:
+            raise ValueError("a row that changes its group would move two such sums too far")
+        about = jnp.where(jnp.isfinite(about), about, 0)
+        about /= jnp.maximum(jnp.linalg.norm(about, account.norm), 1)
+        allowance = 2 * allowance - 1  # Its terms are up to twice as large.
 
     def block_sums(block: Array, present: Array) -> list[Array]:
         cells, codes = table.parted(block)
         length = jnp.sqrt(squared_norms(cells, 2)) if account.norm == 2 else abs(cells).sum(2)
         length = length[..., None]
         scale = present[..., None] / jnp.maximum(length, 1)
-        scaled = jnp.where(jnp.isfinite(length), scale * cells, 0)
+        scaled = scale * cells if about is None else scale * cells - present[..., None] * about
+        scaled = jnp.where(jnp.isfinite(length), scaled, 0)
         if codes is None:
             return [jnp.sum(scaled, axis=1)[:, None]]
         blocks = jnp.arange(len(block), dtype=jnp.int32)[:, None]
@@ -166,6 +179,6 @@ def bounded_sum(account: Account, table: Grouped, share: Array) -> tuple[Noisy, 
         return [sums.at[blocks, codes].add(scaled, mode="drop", wrap_negative_indices=False)]
 
     (exact,) = table.rows._sum(block_sums, None)
-    request = Request(exact, 2 * table.rows.rounding_allowance, share, account.norm)
+    request = Request(exact, 2 * allowance, share, account.norm)
     (answer,), account = add_noise(account, [request])
     return answer, account

@@ -46,7 +46,8 @@ def test_its_intervals_cover_the_population(rng):
     ).swapaxes(0, 1)
     truth = np.append(np.exp(-((TIMES / 10) ** 1.5)), 10 * np.log(2) ** (1 / 1.5))
     held = np.mean((low <= truth) & (truth <= high), axis=0)
-    assert np.all(np.abs(held - 0.95) < 3 * (0.95 * 0.05 / 200) ** 0.5)
+    assert np.all(np.abs(held[:-1] - 0.95) < 3 * (0.95 * 0.05 / 200) ** 0.5)
+    assert held[-1] > 0.95 and np.median(high[:, -1] - low[:, -1]) < 2
     assert all(np.all(np.diff(r.curve.survival[np.isfinite(r.curve.times)]) <= 0) for r in found)
 
 
@@ -56,6 +57,13 @@ def test_it_needs_no_horizon_in_any_unit(rng, unit):
     release = fit(jt.KaplanMeier(), times, event=event)
     assert 6 < release.times[-1] / unit < 20
     assert_near(release, survival=np.exp(-((release.times / unit / 10) ** 1.5)))
+
+
+def test_the_medians_interval_holds_where_times_are_heaped(rng):
+    times, event = watched(rng)
+    times = np.where(rng.random(N) < 0.5, 4 * np.ceil(times / 4), times)
+    low, high = jt.confidence_interval(fit(CURVE, times, event=event))
+    assert low["median"] <= plain(times, event, TIMES)[2] <= high["median"] < low["median"] + 4
 
 
 def test_rows_that_cannot_be_get_no_weight(rng):

@@ -44,6 +44,8 @@ def test_a_large_budget_gives_tobits_estimate_with_two_limits(rng):
     np.testing.assert_array_less(np.abs(errors), 0.3 * censoring.in_order(release.stderr))
     for low in (-3, 1, 4):  # From 6% to 87% of the rows are censored.
         assert_near(fit(LINEAR, (x, y), censoring=jt.Box(low=low)), **TRUTH)
+    assert not release.misfit
+    assert fit(LINEAR, (x, y + rng.pareto(1.5, N)), censoring=jt.Box(low=0)).misfit
     assert fit(LINEAR, (x, y), censoring=jt.Box(low=99)).status == jt.Status.INVALID_RESPONSE
 
 
