@@ -62,6 +62,16 @@ class Watched(NamedTuple):
         given = {"event": self.event, "entry": self.entry, "epsilon": 1.0, "delta": 1e-6}
         return jt.fit(jax.random.key(seed), family, x, **given)
 
+    def breslow(self, coef: np.ndarray, x: pd.DataFrame, times: np.ndarray) -> np.ndarray:
+        """Cox's curves for the rows `x`, with the risk sets of any delayed entry."""
+        own, others = (
+            np.exp((each - self.x.mean()).to_numpy(float) @ coef) for each in (self.x, x)
+        )
+        events = self.time[self.event > 0, None]
+        entry = -1 if self.entry is None else self.entry
+        jumps = 1 / (((entry < events) & (events <= self.time)) @ own)
+        return np.exp(-np.outer(others, jumps @ (events <= times)))
+
     def cox(self) -> Any:
         """The fit of lifelines."""
         import lifelines  # The tests use the rest of this file without it.
@@ -110,7 +120,7 @@ def coefficients(name: str, fits: int) -> Iterator[bool]:
     stderr = np.array([each.stderr["coef"] for each in found])
     wider = np.nanmedian(stderr / cox.standard_errors_.to_numpy())
     times, some = np.quantile(rows.time, [0.25, 0.5, 0.75]), rows.x.sample(500, random_state=0)
-    best = cox.predict_survival_function(some.astype(float), times).to_numpy().T
+    best = rows.breslow(cox.params_.to_numpy(), some, times)
     misses = [np.nanmean(np.abs(jt.predict(r, some, times=times) - best)) for r in found if r.ok]
     said = f"stderr x {wider:.1f}, curves off by {np.median(misses):.3f}"
     names = f"{said}, refused", "highest miss rate"

@@ -92,12 +92,17 @@ def product_limit(life: LifeTable) -> Product:
     is_known &= jnp.cumsum(has_begun & life.is_used & ~is_known) == 0
     hazards = jnp.minimum(is_known * life.hazards(life.counts), 0.999)
     raw = jnp.cumprod(1 - hazards)
-    # The mean of the nearest falling curves above and below.
-    survival = jnp.minimum((lax.cummin(raw) + lax.cummax(raw, reverse=True)) / 2, 1)
     per_event = is_known / (jnp.maximum(life.counts.at_risk, 1) * (1 - hazards))
     slopes = -jnp.tril(raw[:, None] * per_event)
+    noise = errors_of(life, slopes, hazards)[0]
+    survival = jnp.minimum(_falling(raw, is_known / (noise + 1e-4 * jnp.max(noise) + 1e-12)), 1)
     start = jnp.max(life.knots, where=~has_begun, initial=-1)
-    return Product(survival, slopes, hazards, is_known | life.is_used & (life.knots == start))
+    return Product(
+        jnp.where(has_begun, survival, 1),
+        slopes,
+        hazards,
+        is_known | life.is_used & (life.knots == start),
+    )
 
 
 def curve_of(life: LifeTable, product: Product, design_effects: Array | float = 1.0) -> Curve:
@@ -106,6 +111,14 @@ def curve_of(life: LifeTable, product: Product, design_effects: Array | float = 
     order = jnp.argsort(~product.is_told, stable=True)
     parts = life.knots, product.survival, jnp.sqrt(noise + design_effects * sampling)
     return Curve(*(jnp.where(product.is_told, each, jnp.nan)[order] for each in parts))
+
+
+def _falling(values: Array, weights: Array) -> Array:
+    """Weighted isotonic regression, as the least of the greatest means over runs."""
+    is_run = jnp.triu(jnp.ones((values.size, values.size), bool))
+    sums, totals = (jnp.cumsum(is_run * each, axis=1) for each in (weights * values, weights))
+    means = jnp.where(totals > 0, sums / totals, -jnp.inf)
+    return jnp.min(lax.cummax(means, axis=1, reverse=True), axis=0, where=is_run, initial=jnp.inf)
 
 
 def _second(knots: Array) -> Array:

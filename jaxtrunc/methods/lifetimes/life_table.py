@@ -135,6 +135,7 @@ def errors_of(
     )
     at_risk, hazards = jnp.maximum(counts.at_risk, 1), jnp.clip(hazards, 0, 1)
     moving = jnp.maximum(counts.censored + counts.entered - life.sigmas.censored, 0)
+    moving *= life.knots < life.knots[-1]  # The last holds all that are beyond it.
     coarse = jnp.square(slopes) @ jnp.square(unevenness * hazards * jnp.minimum(moving, at_risk))
     return noise + coarse, jnp.square(slopes) @ (at_risk * hazards * (1 - hazards))
 
