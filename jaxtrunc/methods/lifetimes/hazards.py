@@ -113,7 +113,7 @@ def _inflation(
 ) -> Array:
     """A factor on the sampling variance, for a baseline that is not Cox's.
 
-    His leaves no martingale residual in any period. What this one leaves moves the coefficients,
+    That leaves no martingale residual in any period. What this one leaves moves the coefficients,
     as far as the features of the rows at risk change from one period to the next.
     """
 
