@@ -29,10 +29,13 @@ def test_each_persons_votes_add_up_exactly_and_favour_no_row():
     sizes = np.repeat(np.arange(1, 257), 32)
     counts = np.arange(256)[:, None, None] < sizes[:, None]
     rows = PersonRows(jnp.zeros((sizes.size, 1, 1)))
-    votes = np.asarray(rows._shared_out(jnp.asarray(counts)))[..., 0] * VOTE
+    whole, weighted = jnp.full(sizes.size, VOTE), jnp.arange(sizes.size) % (VOTE + 1)
+    votes = np.asarray(rows._shared_out(jnp.asarray(counts), weighted))[..., 0] * VOTE
+    assert np.all(votes >= 0) and np.all(votes.sum(axis=0) == weighted)
+    votes = np.asarray(rows._shared_out(jnp.asarray(counts), whole))[..., 0] * VOTE
     assert np.all(votes == np.round(votes)) and np.all(votes.sum(axis=0) == VOTE)
     assert np.all(np.abs(votes - counts[..., 0] * VOTE / sizes) < 1)
-    alike = np.asarray(rows._shared_out(jnp.ones((13, sizes.size, 1), bool)))[:, : 13 * 600]
+    alike = np.asarray(rows._shared_out(jnp.ones((13, sizes.size, 1), bool), whole))[:, : 13 * 600]
     np.testing.assert_allclose(alike.mean(axis=1, dtype=float), 1 / 13, rtol=1e-9)
 
 
