@@ -1,5 +1,6 @@
 """What the processes of test_ledger do."""
 
+import contextlib
 import os
 import signal
 
@@ -27,10 +28,9 @@ def die_between_charge_and_release(path):
 def race(path, barrier, counts):
     jt.fit(jax.random.key(0), *FIT, **BUDGET)
     ledger, count = jt.Ledger(path), 0
-    barrier.wait(120)
-    try:
-        while True:
+    for _ in range(30):
+        barrier.wait(120)  # Or one could take the lock again and again while the other sleeps.
+        with contextlib.suppress(jt.OverBudget):
             ledger.fit(jax.random.key(0), *FIT, **BUDGET)
             count += 1
-    except jt.OverBudget:
-        counts.put(count)
+    counts.put(count)
