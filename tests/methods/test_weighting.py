@@ -110,6 +110,13 @@ def test_weights_that_reach_125_times_their_mean():
     assert np.all(np.median(found.stderr["mean"], axis=0) < 0.15 * x.std(axis=0))
 
 
+@pytest.mark.slow
+def test_a_constant_column_is_named_as_it_is_without_weights():
+    release = fit(jt.Gamma(), np.full(8_000, 3.0), weights=np.ones(8_000))
+    assert release.status == jt.Status.CONSTANT_COLUMN
+    assert release.column_status.tolist() == [jt.ColumnStatus.CONSTANT]
+
+
 def test_a_plan_has_kishs_design_effect_where_there_is_no_noise():
     question = {"epsilon": 1e6, "delta": 1e-6, "accuracy": 0.01}
     plain, weighted = (jt.plan(jt.Gamma(), weights_cv=cv, **question).rows for cv in (0, 0.5))

@@ -56,7 +56,7 @@ def assess(
         ColumnStatus.SOUND,
     )
     if rows.width != rows.cells:
-        causes = jnp.full(rows.cells, jnp.max(causes) * (rows.columns == 1))
+        causes = jnp.full(rows.cells, jnp.max(causes) * (rows.cells == 1))
     scarce = usable < needed
     return Diagnostics(valid, jnp.any(constant), blind, scarce, needed, state.usable, causes)
 
