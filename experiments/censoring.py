@@ -1,6 +1,5 @@
 """Censored values at epsilon 1, beside the maximum of the likelihood that SciPy finds."""
 
-import argparse
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from scipy import optimize, special, stats
 import jaxtrunc as jt
 from experiments import survey
 from experiments.losses import flat
+from experiments.parts import run_parts
 
 # The response, the features, and the target for the loss of each row.
 TOBITS = {
@@ -141,16 +141,5 @@ def families(fits: int, only: str) -> Iterator[bool]:
             print(f"{name:<12}{scheme:<11}", "; ".join(said), flush=True)
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (tobits, families)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--fits", type=int, default=41)
-    parser.add_argument("--only", default="", help="Run the cases whose names hold this text.")
-    given = parser.parse_args()
-    met = [met for name in given.parts for met in parts[name](given.fits, given.only)]
-    return int(not all(met))
-
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run_parts(__doc__, [tobits, families], fits=41))

@@ -3,7 +3,6 @@
 The exit status is 1 if a target is missed.
 """
 
-import argparse
 import functools
 import time
 from collections.abc import Callable, Iterator
@@ -22,6 +21,7 @@ from experiments import named_regressions as named
 from experiments import regression_baselines as baselines
 from experiments import survey
 from experiments.draws import draws
+from experiments.parts import run_parts
 
 OF_PREDICTOR = {
     "linear": lambda predictor, y: (y - predictor) ** 2 / 2,
@@ -259,17 +259,5 @@ def _through_zero(slopes: Any, row: Any) -> Any:
     return (row[1] - row[0] @ slopes) ** 2
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (regressions, intervals, starts, drawn, wide)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--fits", type=int, default=41)
-    parser.add_argument("--only", default="", help="Run the cases whose names hold this text.")
-    given = parser.parse_args()
-    return int(
-        not all([met for name in given.parts for met in parts[name](given.fits, given.only)])
-    )
-
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run_parts(__doc__, [regressions, intervals, starts, drawn, wide], fits=41))

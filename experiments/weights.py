@@ -1,6 +1,5 @@
 """Survey weights at epsilon 1: coverage of a population, and real tables beside NumPy."""
 
-import argparse
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ from scipy import special
 import jaxtrunc as jt
 from experiments import survey
 from experiments.losses import flat, regression_loss
+from experiments.parts import run_parts
 
 # The weights, and the columns whose means are taken.
 TABLES = {
@@ -142,16 +142,5 @@ def real(fits: int, only: str) -> Iterator[bool]:
             yield survey.report(f"{name}, {type(family).__name__}", names, figures, (1, 0.15))
 
 
-def main() -> int:
-    parts = {part.__name__: part for part in (simulated, real)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
-    parser.add_argument("--fits", type=int, default=60)
-    parser.add_argument("--only", default="", help="Run the cases whose names hold this text.")
-    given = parser.parse_args()
-    met = [met for name in given.parts for met in parts[name](given.fits, given.only)]
-    return int(not all(met))
-
-
 if __name__ == "__main__":
-    raise SystemExit(main())
+    raise SystemExit(run_parts(__doc__, [simulated, real], fits=60))

@@ -1,5 +1,6 @@
 """A survival curve, and the times and intervals that follow from it."""
 
+import math
 from typing import Any
 
 import jax.numpy as jnp
@@ -40,17 +41,14 @@ def cumulative_hazard(curve: Curve, times: Any) -> Any:
     return jnp.where((curve.times[0] <= times) & (times <= last), found, jnp.nan)
 
 
-def halfway(times: Any, survival: Any) -> Any:
-    """When a curve first reaches a half, or infinity if it is not seen to."""
-    xp = jnp if is_traced((times, survival)) else np
-    has_fallen = survival <= 0.5
-    after = xp.argmax(has_fallen, axis=-1, keepdims=True)
-    (start, end), (high, low) = (
-        [xp.take_along_axis(each, xp.maximum(after - back, 0), -1)[..., 0] for back in (1, 0)]
-        for each in (times, xp.log(xp.maximum(survival, 1e-3)))
-    )
-    part = xp.clip((high - np.log(0.5).item()) / xp.maximum(high - low, 1e-12), 0, 1)
-    return xp.where(xp.any(has_fallen, axis=-1), start + part * (end - start), xp.inf)
+def median_of(curve: Curve) -> Any:
+    """When one curve first reaches a half, or NaN if it is not seen to."""
+    has_fallen, logs = curve.survival <= 0.5, jnp.log(jnp.maximum(curve.survival, 1e-3))
+    after = jnp.argmax(has_fallen)
+    before = jnp.maximum(after - 1, 0)
+    part = (logs[before] - math.log(0.5)) / jnp.maximum(logs[before] - logs[after], 1e-12)
+    time = curve.times[before] + jnp.clip(part, 0, 1) * (curve.times[after] - curve.times[before])
+    return jnp.where(jnp.any(has_fallen), time, jnp.nan)
 
 
 def median_interval(curve: Curve, z: Any) -> tuple[Any, Any]:

@@ -22,6 +22,15 @@ class Estimate(NamedTuple):
     high: float
     status: str
 
+    def as_ratio(self) -> "Estimate":
+        """A coefficient's exponential, with its interval. Any other estimate stays as it is."""
+        if self.parameter not in ("intercept", "coef"):
+            return self
+        with np.errstate(over="ignore"):
+            ratio, low, high = np.exp([self.estimate, self.low, self.high]).tolist()
+        name = f"exp({self.parameter})"
+        return Estimate(name, self.column, ratio, ratio * self.stderr, low, high, self.status)
+
 
 def column_names(release: Any, count: int) -> list[str]:
     """Names for the first `count` columns."""

@@ -172,8 +172,7 @@ def _ratios(release: Any, each: estimates.Estimate) -> list[str]:
     """A coefficient's hazard ratio with its interval, if it has one."""
     if not _has_ratios(release):
         return []
-    with np.errstate(over="ignore"):
-        ratio, low, high = np.exp([each.estimate, each.low, each.high]).tolist()
+    ratio, _, low, high = each.as_ratio()[2:6]
     error = min(ratio * min(each.stderr, 0.5), 1e300)
     return ["{} ({} to {})".format(*(to_digits_of(error, value) for value in (ratio, low, high)))]
 

@@ -19,19 +19,10 @@ def as_columns(release: Any, level: float, exponentiate: bool = False) -> dict[s
         return by_fit(release, level)
     members = list(release) if np.ndim(release.status) else [release]
     found = [(member, each) for member in members for each in estimates.estimates(member, level)]
-    found = [(member, _as_ratio(each) if exponentiate else each) for member, each in found]
+    found = [(member, each.as_ratio() if exponentiate else each) for member, each in found]
     groups = {"group": [member.groups[0] for member, _ in found]} if release.groups else {}
     fields = estimates.Estimate._fields
     return groups | {name: [getattr(each, name) for _, each in found] for name in fields}
-
-
-def _as_ratio(each: estimates.Estimate) -> estimates.Estimate:
-    if each.parameter not in ("intercept", "coef"):
-        return each
-    with np.errstate(over="ignore"):
-        ratio, low, high = np.exp([each.estimate, each.low, each.high]).tolist()
-    name = f"exp({each.parameter})"
-    return estimates.Estimate(name, each.column, ratio, ratio * each.stderr, low, high, each.status)
 
 
 def by_fit(batch: Any, level: float) -> dict[str, list]:

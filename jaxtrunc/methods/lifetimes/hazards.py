@@ -18,7 +18,7 @@ from jaxtrunc.methods.lifetimes.life_table import LifeTable, life_table
 from jaxtrunc.methods.newton.queries import Table
 from jaxtrunc.methods.octaves import share_for
 from jaxtrunc.methods.regression.coefficients import Coefficients
-from jaxtrunc.methods.regression.regress import independent_rows, regress
+from jaxtrunc.methods.regression.regress import regress
 from jaxtrunc.privacy.accounting.account import Account
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.rows.base import Rows
@@ -52,7 +52,7 @@ def hazards_to_release(
     inflation = _inflation(
         checking.open(), table, fitted.iterate.model, _even_periods(life, family)
     )
-    outcome = fitted.outcome(independent_rows(rows, fitted.usable) / inflation)
+    outcome = fitted.outcome(table.independent(table.whole_size) / inflation)
     failures = [
         (new.remaining <= 0, Status.INVALID_ARGUMENT),
         *((holds & (span.rows > 0), status) for holds, status in life.failures()),

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc.estimation.curve import Curve, halfway, median_interval
+from jaxtrunc.estimation.curve import Curve, median_interval, median_of
 from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released
 from jaxtrunc.estimation.status import Status
@@ -60,9 +60,8 @@ def kaplan_meier_to_release(grant: Grant, rows: Rows, problem: Problem) -> Relea
         jnp.where(jnp.any(is_there, axis=1), each[jnp.argmax(is_there, axis=1)], jnp.nan)
         for each in (curve.survival, curve.stderr)
     )
-    median, (low, high) = halfway(curve.times, curve.survival), median_interval(curve, _Z)
+    median, (low, high) = median_of(curve), median_interval(curve, _Z)
     reach = jnp.maximum(median - low, jnp.minimum(high, jnp.nanmax(curve.times)) - median)
-    median = jnp.where(jnp.isfinite(median), median, jnp.nan)
     failures = [
         (new.remaining <= 0, Status.INVALID_ARGUMENT),
         *((holds & (span.rows > 0), status) for holds, status in life.failures()),
@@ -70,7 +69,7 @@ def kaplan_meier_to_release(grant: Grant, rows: Rows, problem: Problem) -> Relea
     ]
     outcome = Outcome(
         {"survival": survival, "median": median},
-        {"survival": error, "median": reach / _Z + 0 * median},
+        {"survival": error, "median": reach / _Z},
         jnp.zeros((), bool),
         failures,
         curve=curve,
@@ -90,9 +89,10 @@ def product_limit(life: LifeTable) -> Product:
     )
     has_begun = jnp.cumsum(is_known) > 0
     is_known &= jnp.cumsum(has_begun & life.is_used & ~is_known) == 0
-    hazards = jnp.minimum(is_known * life.hazards(life.counts), 0.999)
+    at_risk = jnp.maximum(life.counts.at_risk, 1)
+    hazards = jnp.minimum(is_known * life.counts.events / at_risk, 0.999)
     raw = jnp.cumprod(1 - hazards)
-    per_event = is_known / (jnp.maximum(life.counts.at_risk, 1) * (1 - hazards))
+    per_event = is_known / (at_risk * (1 - hazards))
     slopes = -jnp.tril(raw[:, None] * per_event)
     noise = errors_of(life, slopes, hazards)[0]
     survival = jnp.minimum(_falling(raw, is_known / (noise + 1e-4 * jnp.max(noise) + 1e-12)), 1)

@@ -61,10 +61,6 @@ class LifeTable(NamedTuple):
         """For each interval, whether enough rows are at risk to tell its hazard."""
         return self.is_used & (self.counts.at_risk > jnp.maximum(_AT_RISK * self.risk_sigma, 1))
 
-    def hazards(self, counts: Counts) -> Array:
-        """The chance of the event in each interval. Noise may take it beyond 0 and 1."""
-        return self.is_known * counts.events / jnp.where(self.is_known, counts.at_risk, 1)
-
     def failures(self) -> events.Failures:
         """Of the events' codes."""
         ones, zeros = (

@@ -46,13 +46,9 @@ def regression_to_release(grant: Grant, rows: Rows, problem: Problem, prior: Pri
     """Spend the whole budget on locating the columns and on Newton steps."""
     account = grant.open()
     fitted, shares, _ = regress(account, rows, problem, prior)
-    outcome = fitted.outcome(independent_rows(rows, fitted.usable))
+    table = Table(rows, None, fitted.usable)
+    outcome = fitted.outcome(table.independent(table.whole_size))
     return released(problem.family, outcome, fitted.rows, grant.cost(shares, account))
-
-
-def independent_rows(rows: Rows, usable: Array) -> Array:
-    """How many plain rows have the sampling error of the `usable` part of these."""
-    return Table(rows, None, usable).independent(usable * rows.count)
 
 
 def regress(
