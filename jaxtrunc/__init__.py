@@ -42,6 +42,7 @@ __all__ = [
     "compose",
     "confidence_interval",
     "describe",
+    "difference",
     "fit",
     "load",
     "log_prob",

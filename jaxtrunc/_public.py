@@ -5,6 +5,7 @@
 import jaxtrunc.stages as stages
 from jaxtrunc._core.program_cache import use_cache
 from jaxtrunc._core.sets import Ball, Box, HalfSpace
+from jaxtrunc.api.comparing import difference
 from jaxtrunc.api.composing import compose
 from jaxtrunc.api.describing import describe
 from jaxtrunc.api.fitting import fit

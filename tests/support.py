@@ -64,11 +64,15 @@ def example_of(name):
     values = [0.4, [2.0, 3.0], [[2.0, 1], [1, 3]]]
     known = {"Weibull": [1.5], "GaussianMean": [values[2]], "GaussianCovariance": [values[1]]}
     known |= {"Summary": [True, (0.25, 0.5)], "Categorical": [["é", 7]], "KaplanMeier": [[2, 5]]}
+    known["Counts"] = [["é", 7]]
     family = kind(*known.get(name, []))
     release = written_out(family, {k: values[rank] for k, rank in family.ranks.items()})
     if family.has_curve:
         curve = Curve(*np.array([[0, 5, np.nan], [1, 0.4, np.nan], [0, 0.1, np.nan]]))
         release = dataclasses.replace(release, curve=curve)
+    if family.is_tally:
+        tally = {"dispersion": np.ones(()), "noise": np.ones(()), "noisy": np.array(values[1])}
+        release = dataclasses.replace(release, tally=tally)
     if name == "KaplanMeier":
         release = dataclasses.replace(release, times=family.times, column_status=np.int32([0]))
     return release

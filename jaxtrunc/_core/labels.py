@@ -12,6 +12,7 @@ import numpy as np
 from jaxtrunc._core.tracing import is_traced
 
 LONGEST, MOST_LISTED = 200, 10_000
+MOST_KEYS = 4  # Columns whose labels are crossed.
 # Containers differ in whether they write these.
 _NEEDLESS_ZEROS = re.compile(r"(-?\d+|\d{4}-\d\d-\d\d[ T]\d\d:\d\d:\d\d)\.0+")
 _MIDNIGHT = re.compile(r"(\d{4}-\d\d-\d\d)[ T]00:00:00")
@@ -21,6 +22,11 @@ def text_of(cell: Any) -> str | None:
     """One cell's label, or `None` if it has none."""
     text = _spelled(cell)
     return text and (_trimmed(_trimmed(text.strip()[: 2 * LONGEST])[:LONGEST]) or None)
+
+
+def key_of(label: Any) -> Any:
+    """What a public label is compared by: its text, or for crossed labels a tuple of those."""
+    return tuple(map(text_of, label)) if isinstance(label, tuple | list) else text_of(label)
 
 
 def id_of(cell: Any) -> str | None:
@@ -61,13 +67,25 @@ def _trimmed(text: str) -> str:
     return text
 
 
-def checked_levels(name: str, levels: Any) -> tuple[Any, ...]:
-    """A public list of distinct labels, as plain Python values."""
+def checked_levels(name: str, levels: Any, may_cross: bool = False) -> tuple[Any, ...]:
+    """A public list of distinct labels, as plain Python values, or if they `may_cross` tuples."""
     if isinstance(levels, str | bytes) or not hasattr(levels, "__iter__") or is_traced(levels):
         raise TypeError(f"{name} must be a list of labels")
-    plain = tuple(each.item() if hasattr(each, "item") else each for each in levels)
-    if not all(isinstance(each, str | int | float) and text_of(each) for each in plain):
-        raise ValueError(f"{name} must hold text or numbers, and nothing missing")
-    if not 0 < len(set(map(text_of, plain))) == len(plain) <= MOST_LISTED:
+    levels = [*levels]
+    if may_cross and levels and all(isinstance(each, tuple | list) for each in levels):
+        if len({*map(len, levels)}) > 1 or not 0 < len(levels[0]) <= MOST_KEYS:
+            raise ValueError(f"{name} must list tuples of one length, from 1 to {MOST_KEYS}")
+        crossed = (tuple(_plain(name, label) for label in each) for each in levels)
+        plain = tuple(each if len(each) > 1 else each[0] for each in crossed)
+    else:
+        plain = tuple(_plain(name, each) for each in levels)
+    if not 0 < len(set(map(key_of, plain))) == len(plain) <= MOST_LISTED:
         raise ValueError(f"{name} must list from 1 to {MOST_LISTED:,} labels, none of them twice")
     return plain
+
+
+def _plain(name: str, label: Any) -> Any:
+    label = label.item() if hasattr(label, "item") else label
+    if not (isinstance(label, str | int | float) and text_of(label)):
+        raise ValueError(f"{name} must hold text or numbers, and nothing missing")
+    return label

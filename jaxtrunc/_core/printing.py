@@ -44,6 +44,18 @@ def to_digits_of(error: float, value: float) -> str:
     return f"{value:.{min(digits, 16)}e}"
 
 
+def whole_text(value: float, error: float) -> str:
+    """A count, with commas, to the second significant digit of its `error`."""
+    if not (math.isfinite(value) and 0 <= error < 1e15 and abs(value) < 1e15):
+        return to_digits_of(error, value)
+    return f"{round(value, min(1 - math.floor(math.log10(max(error, 1))), 0)) + 0:,.0f}"
+
+
+def count_text(value: float, margin: float) -> str:
+    """The same, with a `margin` on either side."""
+    return f"{whole_text(value, margin)} ± {whole_text(max(margin, 1), margin)}"
+
+
 def aligned(rows: Sequence[Sequence[str]], left: int, last_left: int = 0, gap: int = 3) -> str:
     """Its first `left` columns are aligned to the left, and so are its `last_left`."""
     widths = [max(map(len, column)) for column in zip(*rows, strict=True)]

@@ -7,19 +7,26 @@ from typing import Any, NamedTuple
 
 from jaxtrunc._core.names import is_identifier
 from jaxtrunc.privacy.input.column import Column, Kind
-from jaxtrunc.privacy.input.containers import read_columns
+from jaxtrunc.privacy.input.containers import apart, read_columns
 from jaxtrunc.privacy.input.lists import usual_kind
-from jaxtrunc.privacy.input.source import is_source
 from jaxtrunc.privacy.input.table import Role, Table
 
 
 class Choice(NamedTuple):
-    """The columns of a table, by what is done with them."""
+    """The names of a table's columns, by what is done with them."""
 
-    numbers: list[Column]  # Dates too, as days.
+    numbers: tuple[str, ...]  # Dates too.
     dates: tuple[str, ...]
-    labels: list[Column]
+    labels: tuple[str, ...]
     left_out: dict[str, str]
+
+    def among(self, columns: Sequence[Column]) -> list[Column]:
+        """The numbers, with dates as days, and then the labels."""
+        named = {column.name: column for column in columns}
+        if any(name not in named for name in (*self.numbers, *self.labels)):
+            raise ValueError("x must have the same columns in every chunk")
+        chosen = (named[name] for name in (*self.numbers, *self.labels))
+        return [column.as_days() if column.name in self.dates else column for column in chosen]
 
 
 def named_columns(x: Any) -> list[Column]:
@@ -36,15 +43,11 @@ def named_columns(x: Any) -> list[Column]:
 def _columns_of(x: Any) -> list[Column]:
     if isinstance(x, Table):  # From the command.
         return list(x.columns[Role.FEATURE])
-    if is_source(x):
-        raise TypeError("x must be in memory: for rows that are streamed, fit a Summary")
     columns = read_columns("x", x)
     if any(column.cells.ndim > 2 for column in columns):
         raise ValueError("x must have rows and columns: for people, pass person")
     if len(columns) == 1 and columns[0].cells.ndim == 2:
-        whole, places = columns[0], range(columns[0].width)
-        gaps = [None if whole.missing is None else whole.missing[:, place] for place in places]
-        columns = [replace(whole, cells=whole.cells[:, i], missing=gaps[i]) for i in places]
+        return apart(columns[0])
     return columns
 
 
@@ -61,10 +64,7 @@ def choose(
 ) -> Choice:
     """From the arguments `columns` and `categories`. The `keys` are left out, for those reasons."""
     as_labels = [column_named("categories", name, columns) for name in _names(categories)]
-    asked = [
-        name if isinstance(name, Column) else column_named("columns", name, columns)
-        for name in _names(wanted)
-    ]
+    asked = [column_named("columns", name, columns) for name in _names(wanted)]
     chosen = columns if wanted is None else list(dict.fromkeys(asked + as_labels))
     numbers, dates, labels, left_out = [], [], [], {}
     for column in chosen:
@@ -85,16 +85,16 @@ def choose(
         if reason:
             left_out[name] = reason
         elif is_label:
-            labels.append(column)
+            labels.append(name)
         else:
-            numbers.append(column.as_days() if kind == Kind.DATE else column)
+            numbers.append(name)
             dates += [name] * (kind == Kind.DATE)
     if not numbers and not labels:
         why = "".join(
             f". {name!r} is left out {reason}" for name, reason in [*left_out.items()][:3]
         )
         raise ValueError(f"x must have a column to describe{why}")
-    return Choice(numbers, tuple(dates), labels, left_out)
+    return Choice(tuple(numbers), tuple(dates), tuple(labels), left_out)
 
 
 def _names(names: Any) -> list[Any]:

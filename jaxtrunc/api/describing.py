@@ -13,9 +13,10 @@ from jaxtrunc._core import program_cache
 from jaxtrunc._core.labels import MOST_LISTED
 from jaxtrunc._core.printing import round_up
 from jaxtrunc._core.tracing import is_traced, is_transforming
-from jaxtrunc.api import arranging, choosing
+from jaxtrunc.api import arranging, choosing, holding
 from jaxtrunc.api.fitting import MAX_ROWS
-from jaxtrunc.estimation import limits
+from jaxtrunc.api.roles import Roles, roles_in
+from jaxtrunc.api.units import Units, checked_units, find_labels, place_people
 from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.estimation.report import Report
@@ -25,9 +26,9 @@ from jaxtrunc.methods.describing.forecast import advised_rows
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
 from jaxtrunc.privacy.groups import report_id
-from jaxtrunc.privacy.input.containers import read_column
+from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.levels import as_numbers
-from jaxtrunc.privacy.input.side_columns import with_side_columns
+from jaxtrunc.privacy.input.source import is_source
 from jaxtrunc.privacy.input.table import Role, Table
 from jaxtrunc.privacy.noise.randomness import Noise
 from jaxtrunc.privacy.queries.discovery import hiding
@@ -59,6 +60,9 @@ def describe(
     max_rows: int = MAX_ROWS,
     noise: Noise | None = None,
     weights: Any = None,
+    where: Any = None,
+    max_groups: int | None = None,
+    totals: bool = False,
 ) -> Report:
     """Describe each column of a table by itself, with differential privacy and no bounds.
 
@@ -68,7 +72,8 @@ def describe(
 
     Args:
         key: A secret JAX key, used for this report only. See `secret_key`.
-        x: A frame of pandas, polars or Arrow, a dict of columns, or an array.
+        x: A frame of pandas, polars or Arrow, a dict of columns, an array, or a function that
+            returns such chunks.
         epsilon: The privacy budget. Fewer columns each get more of it.
         delta: Its additive slack. With zero, columns of labels are left out.
         columns: The names of those to describe. By default all, but for `by`, `person`,
@@ -76,12 +81,15 @@ def describe(
         categories: The names of columns to take as labels, whatever their dtype.
         quantiles: Probabilities between 0 and 1. They cost nothing more.
         sd: Whether to give standard deviations. Without them and quantiles, means are sharper.
-        by: As in `fit`, or the name of a column. Each part of the report is then a batch of groups.
+        by: As in `fit`. Each part of the report is then a batch of groups.
         groups: The labels of `by` to describe. By default the common ones are found privately.
-        person: As in `fit`, or the name of a column.
+        person: As in `fit`.
         max_rows: The most rows of one person that are used.
         noise: As in `fit`.
-        weights: As in `fit`, or the name of a column.
+        weights: As in `fit`.
+        where: As in `fit`.
+        max_groups: As in `fit`.
+        totals: Whether to give each column of numbers its count and its total too.
 
     Returns:
         A `Report`, which prints one line for each column.
@@ -110,82 +118,92 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
     if is_transforming() or is_traced((given["key"], given["epsilon"], given["delta"])):
         raise TypeError("describe must be called outside jit, vmap and scan: there, fit a Summary")
     grant = checked_grant(given["key"], given["epsilon"], given["delta"], may_be_pure=True)
-    grant, summary = grant.with_noise(given["noise"]), Summary(given["sd"], given["quantiles"])
-    (numbers, dates, labels, left_out), table = _chosen(given, has_delta=grant.delta > 0)
-    units = arranging.checked_units(table, grant, given["groups"], given["max_rows"])
+    grant = grant.with_noise(given["noise"])
+    summary = Summary(given["sd"], given["quantiles"], given["totals"])
+    held, choice, grant = _held(grant, given)
+    units = checked_units(held, grant, given["groups"], given["max_rows"], given["max_groups"])
+    arranging.require_single_rows(summary, units)
+    numbers, labels = choice.numbers, choice.labels
     width = len(numbers) + len(labels)
-    limits.require_room(
-        Problem(summary, None), units.shape, width, units.by is not None, units.groups
-    )
+    units.require_room(Problem(summary, None), width)
 
     # Laplace noise would hide most labels behind its higher threshold.
-    each = arranging.rows_in_a_group(units.shape[0], units)
-    may_use_laplace &= arranging.suits_laplace(grant, given["weights"])
-    norm = 2 if labels or not may_use_laplace else best_norm(width, 0, each, *grant[1:3])
+    may_use_laplace &= arranging.suits_laplace(grant, given["weights"]) and not labels
+    norm = best_norm(width, 0, units.in_a_group, *grant[1:3]) if may_use_laplace else 2
     _require_rows(grant, norm, width, units)
     identity, grant = report_id(hiding(grant) if norm == 2 else grant)
-    unlisted = [column.labels("x") for column in labels]
+    unlisted = [column.labels("x") for column in held.table.columns[Role.FEATURE][len(numbers) :]]
     most = max(arranging.MOST_FOR_LEVELS * len(labels) / width, arranging.MOST_SHARE)
-    found, grant = arranging.find_labels(grant, units, unlisted, norm, most)
+    found, grant = find_labels(grant, units, unlisted, norm, most)
+    found, grant = place_people(grant, found, width, norm)
 
     weight = tuning.LABELS_OVER_NUMBERS * len(labels)
     for_numbers = for_labels = grant
     if numbers and labels:
         for_labels, for_numbers = grant.part(weight / (weight + len(numbers)))
     parts: list[Release] = []
-    setting = entry.Setting(found.codes, found.groups, norm, given["weights"] is not None)
+    setting = entry.Setting(found.batch, norm, given["weights"] is not None)
+    families = [Categorical().with_levels([*own[:MOST_LISTED], None]) for own in found.shown]
 
-    def arranged(x: Any) -> Any:
-        return found.arranged(with_side_columns(x, table), by_cell=True)
+    def of_numbers(table: Table) -> Any:
+        return Table({Role.FEATURE: table.columns[Role.FEATURE][: len(numbers)]}).numbers()
+
+    def of_labels(table: Table) -> Any:
+        pairs = zip(table.columns[Role.FEATURE][len(numbers) :], families, strict=True)
+        codes = [own.labels("x").codes_among(family.levels or ()) for own, family in pairs]
+        return as_numbers(np.stack(codes, axis=1))
 
     if numbers:
-        x = arranged(Table({Role.FEATURE: numbers}).numbers())
-        with program_cache.suspended(units.by is not None and units.groups is None):
+        x = found.matrix(of_numbers, by_cell=True)
+        # A shape that was found privately must leave no trace on the disk.
+        with program_cache.suspended(found.groups != units.groups or found.limit is not None):
             release = entry.of_numbers(for_numbers, x, summary, setting)
-        parts.append(dataclasses.replace(release, columns=_names(numbers), dates=dates))
+        parts.append(dataclasses.replace(release, columns=numbers, dates=choice.dates))
     if labels:
-        families = [Categorical().with_levels([*own[:MOST_LISTED], None]) for own in found.shown]
-        codes = [
-            own.codes_among(each.levels or ()) for own, each in zip(unlisted, families, strict=True)
-        ]
-        x = arranged(as_numbers(np.stack(codes, axis=1)))
+        x = found.matrix(of_labels, by_cell=True)
         with program_cache.suspended(True):
             releases = entry.of_labels(for_labels, x, families, setting)
-        parts += [
-            dataclasses.replace(r, columns=(n,))
-            for r, n in zip(releases, _names(labels), strict=True)
-        ]
-    unit = "row" if units.ids is None else "person"
-    return Report([_stamped(part, identity, found.groups, unit) for part in parts], left_out)
+        pairs = zip(releases, labels, strict=True)
+        parts += [dataclasses.replace(release, columns=(name,)) for release, name in pairs]
+    condition = roles_in(given).condition
+    parts = [arranging.labelled(jax.device_get(part), found, condition) for part in parts]
+    return Report([_stamped(part, identity) for part in parts], choice.left_out)
 
 
-def _chosen(given: dict[str, Any], has_delta: bool) -> tuple[choosing.Choice, Table]:
-    """The columns to describe, and a table that pairs them with any groups, ids and weights."""
-    columns = choosing.named_columns(given["x"])
-    keys: dict[str, str] = {}
-    table = Table({Role.FEATURE: columns}) if columns else None
-    for role, reason in _KEYS.items():
-        if table is not None and (own := given[role.value]) is not None:
-            is_name = isinstance(own, str)
-            own = (
-                choosing.column_named(role.value, own, columns)
-                if is_name
-                else read_column(role.value, own)
-            )
-            table = table.having(role, own)
-            if role == Role.WEIGHT:
-                own.require_numbers(role.value)
-            # Something made from a column, such as `age > 40`, has its name but not its kind.
-            keys |= {
-                c.name or "": reason for c in columns if (c.name, c.kind) == (own.name, own.kind)
-            }
-    wanted = columns if isinstance(given["x"], Table) else given["columns"]
-    choice = choosing.choose(columns, wanted, given["categories"], keys, has_delta)
-    assert table is not None
-    return choice, table
+def _held(grant: Grant, given: dict[str, Any]) -> tuple[holding.Held, choosing.Choice, Grant]:
+    """A table of the numbers and then the labels to describe, with its roles."""
+    x, roles = given["x"], roles_in(given)
+    origin = holding.ColumnChunks(x, roles) if is_source(x) else holding.Origin(x, roles)
+    choices: list[choosing.Choice] = []
+
+    def read(x: Any, roles: Roles) -> Table:
+        columns = choosing.named_columns(x)
+        named = {column.name: column for column in columns}
+        if not choices:  # The first chunk decides.
+            keys = _keys(roles.found_in(named), columns) if columns else {}
+            wanted = named if isinstance(x, Table) else given["columns"]
+            choice = choosing.choose(columns, wanted, given["categories"], keys, grant.delta > 0)
+            choices.append(choice)
+        return roles.found_in(named).beside(Table({Role.FEATURE: choices[0].among(columns)}))
+
+    held, rest = origin.held(grant, read)
+    return held, choices[0], rest
 
 
-def _require_rows(grant: Grant, norm: int, width: int, units: arranging.Units) -> None:
+def _keys(roles: Roles, columns: Sequence[Column]) -> dict[str, str]:
+    """The names of those that have a role, each with the reason to leave it out."""
+    table = roles.beside(Table({Role.FEATURE: columns}))
+    # Something made from a column, such as `age > 40`, has its name but not its kind.
+    return {
+        column.name or "": reason
+        for role, reason in _KEYS.items()
+        for own in table.columns.get(role, ())
+        for column in columns
+        if (column.name, column.kind) == (own.name, own.kind)
+    }
+
+
+def _require_rows(grant: Grant, norm: int, width: int, units: Units) -> None:
     count, what = units.shape[0], "rows" if units.ids is None else "people"
     needed = float(advised_rows(grant.sigma_for(norm, 1.0), norm, width))
     if count < needed:
@@ -197,12 +215,6 @@ def _require_rows(grant: Grant, norm: int, width: int, units: arranging.Units) -
         )
 
 
-def _names(columns: Sequence[Any]) -> tuple[str, ...]:
-    return tuple(column.name for column in columns)
-
-
-def _stamped(part: Release, identity: np.uint64, groups: Any, unit: str) -> Release:
+def _stamped(part: Release, identity: np.uint64) -> Release:
     budget = dataclasses.replace(part.budget, fit_id=np.full(np.shape(part.status), identity))
-    return dataclasses.replace(
-        jax.device_get(part), budget=jax.device_get(budget), groups=groups, unit=unit
-    )
+    return dataclasses.replace(part, budget=budget)

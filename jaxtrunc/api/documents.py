@@ -29,6 +29,14 @@ Document = dict[str, Any]
 _COSTS = ("epsilon", "delta", "mu", "threshold_delta")
 _BY_POINT, _FLAGS = ("points", "shares", "atoms"), ("is_whole", "goes_on")
 _MOST_KNOTS = 1_000
+# The fields that are dicts of numbers, with the rank of each.
+_PARTS = {
+    "weights": {"cap": 0, "cut": 0},
+    "size": {"estimate": 0, "stderr": 0},
+    "memberships": {"cut": 0, "most": 0},
+    "tally": {"dispersion": 0, "noise": 0, "noisy": 1},
+    "r_squared": {"estimate": 0, "stderr": 0},
+}
 
 
 def written(release: Any) -> Document:
@@ -106,10 +114,12 @@ def _one_written(release: Release) -> Document:
         "dates": release.dates,
         "covariance": release.covariance is not None and _plain(release.covariance),
         "histogram": release.histogram and _histogram_written(release.histogram),
-        "weights": release.weights and _plain(release.weights),
         "curve": release.curve and _curve_written(release.curve),
         "times": release.times is not None and _plain(release.times),
         "at_limit": release.at_limit is not None and {"part": _plain(release.at_limit)},
+        "where": release.where,
+        "contrast": release.contrast,
+        **{name: (own := getattr(release, name)) and _plain(own) for name in _PARTS},
     }
     return document | {name: value for name, value in optional.items() if value}
 
@@ -119,6 +129,8 @@ def _arguments_written(family: Any) -> Document:
         initial = family.named(family.initial)
         return {"initial": _plain(initial), "layout": outline(family.initial, iter(initial))}
     known = {k: v for k, v in family.arguments().items() if v is not None}
+    if known.get("totals") is False:
+        del known["totals"]
     return known if family.is_descriptive else _plain(known)
 
 
@@ -162,12 +174,21 @@ def _of_special_fits(
     document: Document, family: Any, params: Document, numbers: Callable
 ) -> Document:
     """The fields that only some releases have."""
-    fields: Document = {}
-    if "weights" in document:
-        fields["weights"] = {name: numbers(document["weights"][name]) for name in ("cap", "cut")}
+    fields: Document = {
+        field: {name: numbers(document[field][name], rank) for name, rank in ranks.items()}
+        for field, ranks in _PARTS.items()
+        if field in document
+    }
+    if "where" in document:
+        fields["where"] = str(document["where"])
+    if "contrast" in document:
+        first, second = _labels(document["contrast"]) or ()
+        fields["contrast"] = first, second
+    elif family.is_tally and fields["tally"]["noisy"].shape != params["count"].shape:
+        raise ValueError("expected a noisy count for each cell")
     if "at_limit" in document:
         fields["at_limit"] = numbers(document["at_limit"]["part"])
-    if family.has_curve:
+    if family.has_curve and "contrast" not in document:
         fields["curve"] = _curve_read(document["curve"], numbers)
         if document["status"] == Status.OK.name and np.isnan(fields["curve"].times[0]):
             raise ValueError("a fit that succeeded lacks its curve")
@@ -272,9 +293,15 @@ def _family(name: str, known: Document, custom: Any) -> Any:
 def _labels(labels: Any) -> tuple[Any, ...] | None:
     if labels is None:
         return None
-    if not isinstance(labels, list) or any(isinstance(each, list | dict) for each in labels):
+    if not isinstance(labels, list):
         raise ValueError("expected a list of labels")
-    return tuple(labels)
+    rows = [each if isinstance(each, list) else [each] for each in labels]
+    is_even = (
+        len({(type(each) is list, len(row)) for each, row in zip(labels, rows, strict=True)}) < 2
+    )
+    if not is_even or any(not row or {list, dict} & {*map(type, row)} for row in rows):
+        raise ValueError("expected a list of labels")
+    return tuple(tuple(each) if isinstance(each, list) else each for each in labels)
 
 
 def _column_count(family: Any, params: Document, stderr: Document, columns: Any) -> int:
@@ -287,9 +314,10 @@ def _column_count(family: Any, params: Document, stderr: Document, columns: Any)
         raise ValueError("the parameters differ in length")
     count += family.has_response
     family.for_columns(count)
-    named = isinstance(columns, list) and [type(name) for name in columns] == [str] * count
-    if columns is not None and not named:
-        raise ValueError(f"expected {count} column name(s)")
+    names = family.keys if family.has_levels else count
+    is_named = isinstance(columns, list) and [type(name) for name in columns] == [str] * names
+    if columns is not None and not is_named:
+        raise ValueError(f"expected {names} column name(s)")
     return count
 
 

@@ -1,157 +1,209 @@
 """The ways in which `x` becomes numbers: as it is, for a loss, as codes of labels, or by a formula.
 
 Each knows its width before it allocates anything, and may have labels that are yet to be found.
-Once they are, `encoded` cannot fail.
+Once they are, nothing can fail, and each row is made from its own cells, in any chunk alike.
 """
 
-from collections.abc import Collection, Mapping
+import itertools
+import math
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
 from jaxtrunc._core.labels import MOST_LISTED
+from jaxtrunc.api.roles import Roles
 from jaxtrunc.estimation.limits import MOST_BUILT_ENTRIES, require_room_for_formula
 from jaxtrunc.privacy.input import design, expressions, levels
 from jaxtrunc.privacy.input.column import Column, Kind
-from jaxtrunc.privacy.input.containers import names_in, read_column
+from jaxtrunc.privacy.input.containers import names_in, read_column, read_keys
 from jaxtrunc.privacy.input.formula import parse, with_columns
-from jaxtrunc.privacy.input.labels import Labels
+from jaxtrunc.privacy.input.labels import Labels, crossed
 from jaxtrunc.privacy.input.row_parts import read_parts
 from jaxtrunc.privacy.input.table import Role, Table, read_table
-from jaxtrunc.privacy.input.two_words import RESPONSE, coded, words_of_response
+from jaxtrunc.privacy.input.two_words import coded, two_words, words_of_response
 
 Found = Mapping[str, list[str]]  # The common labels of each column that was `unlisted`.
 
 
 class Encoded(NamedTuple):
-    """The numbers, which are secret, and what they stand for."""
+    """How a table becomes numbers, and what they stand for."""
 
     family: Any
-    x: Any
+    numbers: Callable[[Table], Any]
     binary: np.ndarray
     names: tuple[str, ...] | None
     made_by: design.Design | None = None
 
 
 class Encoding(Protocol):
-    """What they share."""
+    """What they share. A `table` is all the rows that were `read`, or a sample of them."""
 
-    table: Table  # As it came, for pairing other columns with.
-    unlisted: dict[str, Labels]
+    def read(self, x: Any, offset: Any) -> Table:
+        """The columns that it needs of `x`, or of one chunk."""
 
-    def binary(self, units: int) -> np.ndarray:
+    def unlisted(self, table: Table) -> dict[str, Labels]:
+        """The columns whose labels are to be found."""
+
+    def binary(self, table: Table, units: int) -> np.ndarray:
         """An entry for each column, at the fewest. Raises if there are too many for those rows."""
 
-    def encoded(self, found: Found) -> Encoded:
+    def encoded(self, table: Table, found: Found) -> Encoded:
         """With the labels that were found."""
 
 
-def encoding_for(
-    family: Any, x: Any, formula: str | None, offset: Any, of_people: bool, keys: Collection[Any]
-) -> Encoding:
-    """From those arguments of `fit`. The `keys` are the names of its groups and people."""
-    if offset is not None and not family.takes_offset:
+def encoding_for(family: Any, x: Any, formula: str | None, roles: Roles) -> Encoding:
+    """From those arguments of `fit`."""
+    if roles.offset is not None and not family.takes_offset:
         raise ValueError("offset must be None, except for a regression of counts")
     if formula is not None:
         if not family.has_response:
             raise ValueError("formula must be None, except for a regression")
-        return _ByFormula(family, x, with_columns(formula, names_in(x), keys), offset)
+        return _ByFormula(family, with_columns(formula, names_in(x), roles.column_names()))
+    of_people = roles.person is None
     if family.has_levels:
-        return _Codes(family, x, of_people)
-    if family.is_loss:
-        return _ForLoss(family, x, of_people)
-    return _AsItIs(family, read_table(x, family.has_response, offset, of_people))
+        return _Codes(family, of_people)
+    return _ForLoss(family, of_people) if family.is_loss else _AsItIs(family, of_people)
 
 
 class _AsItIs:
-    def __init__(self, family: Any, table: Table) -> None:
+    def __init__(self, family: Any, of_people: bool) -> None:
+        self._family, self._of_people = family, of_people
+
+    def read(self, x: Any, offset: Any) -> Table:
+        table = read_table(x, self._family.has_response, offset, self._of_people)
         table.require_numbers()
-        self._family, self.table = family, table
-        self.unlisted = words_of_response(family, table.get(Role.RESPONSE))
+        return table
 
-    def binary(self, units: int) -> np.ndarray:
-        return self.table.binary()
+    def unlisted(self, table: Table) -> dict[str, Labels]:
+        return words_of_response(self._family, table.get(Role.RESPONSE))
 
-    def encoded(self, found: Found) -> Encoded:
-        table = self.table
-        if found:
-            table = table.having(Role.RESPONSE, coded(table.columns[Role.RESPONSE][0], found))
-        return Encoded(self._family, table.numbers(), table.binary(), table.names())
+    def binary(self, table: Table, units: int) -> np.ndarray:
+        return table.binary()
 
+    def encoded(self, table: Table, found: Found) -> Encoded:
+        words = two_words(found)
 
-class _ForLoss:
-    def __init__(self, family: Any, x: Any, of_people: bool) -> None:
-        self.table, layout = read_parts(x, of_people)
-        self.table.require_numbers()
-        self._family = family.for_rows(layout)
-        self.unlisted: dict[str, Labels] = {}
+        def numeric(table: Table) -> Table:
+            if words is None:
+                return table
+            return table.having(Role.RESPONSE, coded(table.columns[Role.RESPONSE][0], words))
 
-    def binary(self, units: int) -> np.ndarray:
-        return self.table.binary()
-
-    def encoded(self, found: Found) -> Encoded:
-        return Encoded(self._family, self.table.numbers(), self.table.binary(), None)
+        shown = numeric(table)
+        return Encoded(self._family, lambda t: numeric(t).numbers(), shown.binary(), shown.names())
 
 
-class _Codes:
-    def __init__(self, family: Any, x: Any, of_people: bool) -> None:
-        self._family, self._column = family, read_column("x", x)
-        shape, is_listed = self._column.cells.shape, family.levels is not None
-        is_of_people = of_people and is_listed and shape[2:] == (1,) and shape[1] > 0
+class _ForLoss(_AsItIs):
+    def read(self, x: Any, offset: Any) -> Table:
+        table, self._layout = read_parts(x, self._of_people)
+        table.require_numbers()
+        return table
+
+    def encoded(self, table: Table, found: Found) -> Encoded:
+        return Encoded(self._family.for_rows(self._layout), Table.numbers, table.binary(), None)
+
+
+class _Codes(_AsItIs):
+    def read(self, x: Any, offset: Any) -> Table:
+        listed, crosses = self._family.levels, self._family.is_tally
+        columns = read_keys("x", x) if crosses else [read_column("x", x)]
+        shape = columns[0].cells.shape
+        is_of_people = self._of_people and listed is not None and shape[2:] == (1,) and shape[1] > 0
         if shape[1:] not in ((), (1,)) and not is_of_people:
-            raise ValueError("x must be one column of labels")
-        self.table = Table({Role.FEATURE: [self._column]})
-        self.unlisted = {} if is_listed else {"x": self._column.labels("x")}
+            raise ValueError(f"x must be one column of labels{', or up to four' * crosses}")
+        if listed is not None and len(columns) != self._family.keys:
+            raise ValueError(f"levels must each have a label for the {len(columns)} column(s) of x")
+        return Table({Role.FEATURE: columns})
 
-    def binary(self, units: int) -> np.ndarray:
+    def unlisted(self, table: Table) -> dict[str, Labels]:
+        columns = table.columns[Role.FEATURE] if self._family.levels is None else ()
+        return {str(place): column.labels("x") for place, column in enumerate(columns)}
+
+    def binary(self, table: Table, units: int) -> np.ndarray:
         return np.zeros(1, bool)
 
-    def encoded(self, found: Found) -> Encoded:
-        family = self._family
+    def encoded(self, table: Table, found: Found) -> Encoded:
+        family, pooled = self._family, (None,) * len(found) if len(found) > 1 else None
         if found:
-            family = family.with_levels([*found["x"][:MOST_LISTED], None])
-            codes = self.unlisted["x"].codes_among(family.levels)
-        else:
-            codes = levels.codes_among("x", self._column, family.levels)
-        return Encoded(family, levels.as_numbers(codes), np.zeros(1, bool), self.table.names())
+            cells = _cells([*found.values()]) if family.is_tally else found["0"][:MOST_LISTED]
+            family = family.with_levels([*cells, pooled])
+
+        def numbers(table: Table) -> Any:
+            columns = table.columns[Role.FEATURE]
+            if not found:
+                return levels.as_numbers(levels.crossed_codes_among("x", columns, family.levels))
+            labels = crossed([column.labels("x") for column in columns])
+            return levels.as_numbers(labels.codes_among([*family.levels[:-1], None]))
+
+        return Encoded(family, numbers, np.zeros(1, bool), table.names())
+
+
+def _cells(found: Sequence[list[str]]) -> list[Any]:
+    """Every combination of the columns' labels, less the rarest labels if they are too many."""
+    kept = [each[:MOST_LISTED] for each in found]
+    while math.prod(map(len, kept)) > MOST_LISTED:
+        max(kept, key=len).pop()
+    ordered = [design.in_order(each) for each in kept]
+    return ordered[0] if len(ordered) == 1 else [*itertools.product(*ordered)]
 
 
 class _ByFormula:
-    def __init__(self, family: Any, frame: Any, text: str, offset: Any) -> None:
-        self._family, self._text, formula = family, text, parse(text)
-        if family.has_curve and not formula.has_intercept:
+    def __init__(self, family: Any, text: str) -> None:
+        self._family, self._text, self._formula = family, text, parse(text)
+        if family.has_curve and not self._formula.has_intercept:
             raise ValueError("formula must keep its intercept, which stands for the baseline")
-        self._columns = design.columns_for([*formula.factors, formula.response], frame)
-        self.table = Table({Role.FEATURE: [*self._columns.values()]}).having(Role.OFFSET, offset)
-        self._listed, self.unlisted = design.categories_in(formula, self._columns)
-        response = expressions.values_of(formula.response.node, self._columns)
-        self._others = {Role.RESPONSE: [Column(Kind.NUMBER, response)]}
-        self._response = self._columns.get(formula.response.column or "")
-        self._categories = list(self.unlisted)
-        self.unlisted |= words_of_response(family, self._response)
-        if (given := self.table.get(Role.OFFSET)) is not None:
-            given.require_numbers("offset")
-            self._others[Role.OFFSET] = [given]
         self._most_features = design.MOST_FOUND_FEATURES
 
-    def binary(self, units: int) -> np.ndarray:
+    def read(self, x: Any, offset: Any) -> Table:
+        columns = design.columns_for([*self._formula.factors, self._formula.response], x)
+        table = Table({Role.FEATURE: [*columns.values()]}).having(Role.OFFSET, offset)
+        for name in expressions.reads(self._formula.response.node).numbers:
+            columns[name].require_numbers("x")
+        if (given := table.get(Role.OFFSET)) is not None:
+            given.require_numbers("offset")
+        return table
+
+    def unlisted(self, table: Table) -> dict[str, Labels]:
+        columns = _by_name(table)
+        self._listed, unlisted = design.categories_in(self._formula, columns)
+        self._categories = list(unlisted)
+        response = columns.get(self._formula.response.column or "")
+        return unlisted | words_of_response(self._family, response)
+
+    def binary(self, table: Table, units: int) -> np.ndarray:
         least = self._design({text: [] for text in self._categories})
         require_room_for_formula(units, least.width())
         self._most_features = min(self._most_features, MOST_BUILT_ENTRIES // max(units, 1))
-        return self._binary(least)
+        return self._binary(table, least)
 
-    def encoded(self, found: Found) -> Encoded:
+    def encoded(self, table: Table, found: Found) -> Encoded:
         made = self._design({text: found[text] for text in self._categories})
-        features = Column(Kind.NUMBER, made.features(self._columns), is_array=True)
-        others, names = self._others, made.names()
-        if self._response is not None and RESPONSE in found:
-            response = coded(self._response, found)
-            others, names = others | {Role.RESPONSE: [response]}, (*names[:-1], response.name or "")
-        x = Table({Role.FEATURE: [features], **others}).numbers()
-        return Encoded(self._family, x, self._binary(made), names, made)
+        words, factor, names = two_words(found), self._formula.response, made.names()
+
+        def response(table: Table) -> Column:
+            if words is not None:
+                return coded(_by_name(table)[factor.column or ""], words)
+            return Column(
+                Kind.NUMBER, expressions.values_of(factor.node, _by_name(table)), is_array=True
+            )
+
+        def numbers(table: Table) -> Any:
+            features = Column(Kind.NUMBER, made.features(_by_name(table)), is_array=True)
+            others = {
+                Role.RESPONSE: [response(table)],
+                Role.OFFSET: table.columns.get(Role.OFFSET, ()),
+            }
+            return Table({Role.FEATURE: [features], **others}).numbers()
+
+        names = names if words is None else (*names[:-1], response(table).name or "")
+        return Encoded(self._family, numbers, self._binary(table, made), names, made)
 
     def _design(self, found: Found) -> design.Design:
         return design.design_for(self._text, self._listed, found, self._most_features)
 
-    def _binary(self, made: design.Design) -> np.ndarray:
-        return np.append(made.flags(), np.zeros(len(self._others), bool))
+    def _binary(self, table: Table, made: design.Design) -> np.ndarray:
+        return np.append(made.flags(), np.zeros(1 + (Role.OFFSET in table.columns), bool))
+
+
+def _by_name(table: Table) -> dict[str, Column]:
+    return {column.name or "": column for column in table.columns[Role.FEATURE]}

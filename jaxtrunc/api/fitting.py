@@ -9,8 +9,10 @@ from typing import Any
 from jax import Array
 
 from jaxtrunc._core import program_cache
+from jaxtrunc._core.devices import row_sharding
 from jaxtrunc._core.sets import Box
-from jaxtrunc.api.arranging import Structure, arrange
+from jaxtrunc.api.arranging import arrange, labelled
+from jaxtrunc.api.roles import roles_in
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.prior import Prior, checked_prior
 from jaxtrunc.estimation.problem import Problem, checked_family
@@ -24,9 +26,9 @@ from jaxtrunc.methods.regression.regress import require_regression
 from jaxtrunc.methods.sgd.loop import fit_by_sgd
 from jaxtrunc.methods.sgd.settings import SGD
 from jaxtrunc.privacy.accounting.grant import checked_grant
-from jaxtrunc.privacy.input.source import Source, is_source
+from jaxtrunc.privacy.input.source import is_source
 from jaxtrunc.privacy.noise.randomness import Noise
-from jaxtrunc.privacy.program import row_sharding, run_anywhere, run_on_units
+from jaxtrunc.privacy.program import run_anywhere
 from jaxtrunc.privacy.queries.clipping import Truncation, checked_truncation
 
 MAX_ROWS = 16
@@ -54,6 +56,8 @@ def fit(
     censoring: Box | None = None,
     event: Any = None,
     entry: Any = None,
+    where: Any = None,
+    max_groups: int | None = None,
 ) -> Release:
     """Estimate the parameters of `family` from the rows of `x`, with differential privacy.
 
@@ -61,7 +65,8 @@ def fit(
     values. Shapes and dtypes count as public, and so does every argument but the key and those
     with a value for each row. That takes exact noise, and timing is outside the promise. The
     function is pure, and works under `jit`, `vmap` and `lax.scan`, where each member or step needs
-    a key of its own.
+    a key of its own. If `x` has named columns, an argument with a value for each row may be the
+    name of one, which is then not fitted.
 
     Args:
         key: A secret JAX key, used for this release only. See `secret_key`.
@@ -89,8 +94,9 @@ def fit(
             exposure. It is as private as the row.
         noise: `"exact"` adds it in integers, and is the default for a key from `secret_key`.
             `"fast"` is for simulations, and is the default for any other key.
-        by: A label for each row. The result is then a batch, in the order of `release.groups`,
-            for the price of one release. `release.group(label)` is one of them.
+        by: A label for each row, or up to four columns of them, whose groups are then tuples. The
+            result is a batch, in the order of `release.groups`, for the price of one release.
+            `release.group(label)` is one of them.
         groups: The labels of `by` to fit. By default the common ones are found privately.
         person: An id for each row. Neighbours then differ in all the rows of one person, each
             person counts equally, and the number of people is public in place of that of rows.
@@ -107,6 +113,11 @@ def fit(
             0 where it is known only to be larger. A row with anything else gets no weight.
         entry: For `KaplanMeier` and `HazardRegression`, the time at which each row came under
             observation, if that was not zero.
+        where: The rows to use: a mask, or a condition on the columns of `x`, such as
+            `"age >= 18 and sex == 'f'"`. How many they are stays secret, which it would not if
+            they were chosen beforehand. `release.size` is a noisy count.
+        max_groups: With `by` and `person`, the most groups that one person counts in. More cost
+            noise. By default it is chosen privately.
 
     Returns:
         A `Release`. If the rows do not support an estimate, its `ok` is false and its parameters
@@ -134,36 +145,29 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
         checked_prior(arguments["prior"]),
         checked_truncation(arguments["truncation"]),
     )
-    structure = Structure(*(arguments[name] for name in Structure._fields))
     _require_compatible(family, x, arguments)
     if family.is_descriptive and truncation != "tapered":
         ignored = f"truncation is ignored: {type(family).__name__} never drops a far row"
         warnings.warn(ignored, stacklevel=3)
-    source = Source(x, family.has_response, family.is_loss) if is_source(x) else None
     if family.has_response:
-        require_regression(Problem(family, structure.survival), truncation)
-    grant, rows, problem, norm, codes, groups, names, design = arrange(
-        grant, family, source or x, structure, may_use_laplace
+        require_regression(Problem(family, arguments["survival"]), truncation)
+    grant, rows, problem, norm, found, names, design = arrange(
+        grant, family, arguments, may_use_laplace
     )
-    of_people = len(rows.shape) == 3
     if method is not None or problem.is_weighted or any(problem.ending):
         _require_compatible(family, rows, arguments)  # A pair or a list shows its layout only now.
     if method is not None:
         require_within_limits(rows, problem, integrates=True)
-    family, setting = problem.family, describing.Setting(codes, groups, norm, problem.is_weighted)
+    family, setting = problem.family, describing.Setting(found.batch, norm, problem.is_weighted)
     with program_cache.suspended(grant.portion is not None):
         if family.has_levels:
             (release,) = describing.of_labels(grant, rows, [family], setting)
         elif family.is_descriptive:
-            release = describing.of_numbers(grant, source or rows, family, setting)
-        elif codes is not None or of_people:
-            count = None if groups is None else len(groups)
-            release = run_on_units(
-                fit_by_default, grant, rows, codes, count, problem, prior, truncation=truncation
-            )
+            release = describing.of_numbers(grant, rows, family, setting)
         elif method is None:
-            options: Any = {"truncation": truncation, "is_light": is_closed_form(problem)}
-            release = run_anywhere(fit_by_default, grant, source or rows, problem, prior, **options)
+            is_light = is_closed_form(problem) and found.batch is None
+            options: Any = {"truncation": truncation, "is_light": is_light, "for_each": found.batch}
+            release = run_anywhere(fit_by_default, grant, rows, problem, prior, **options)
         elif isinstance(method, SGD):
             schedule = method.schedule(len(rows), grant.delta)
             release = fit_by_sgd(
@@ -171,13 +175,8 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
             )
         else:
             release = fit_as_published(grant, rows, problem, prior, method)
-    return dataclasses.replace(
-        release,
-        columns=source.column_names if source and not family.is_loss else names,
-        groups=groups,
-        unit="person" if of_people else "row",
-        design=design,
-    )
+    release = labelled(release, found, roles_in(arguments).condition)
+    return dataclasses.replace(release, columns=names, design=design)
 
 
 def bound(key: Any, family: Any, x: Any, options: dict[str, Any]) -> dict[str, Any]:
@@ -197,7 +196,7 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
     """Raise for arguments that do not go together."""
     if not isinstance(given["method"], Published | SGD | None):
         raise TypeError("method must be jaxtrunc.Published(...), jaxtrunc.SGD(...) or None")
-    of_people, sides = has_three_axes(x), ["weights", "event", "entry"]
+    of_people = has_three_axes(x)
     is_censored = given["censoring"] is not None or given["event"] is not None
     for applies, names, case in [
         (family.is_descriptive, ["survival", "prior", "method"], f"for {type(family).__name__}"),
@@ -205,10 +204,9 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
         (family.has_curve, ["survival", "prior", "method", "censoring"], "for a time to event"),
         (is_censored, ["prior", "method"], "for values that are censored"),
         (given["weights"] is not None, ["method"], "with weights"),
-        (is_source(x), ["offset", "by", "person", "formula", *sides], "for rows that are streamed"),
         (is_source(x) or row_sharding(x), ["method"], "for rows that are streamed or sharded"),
-        (row_sharding(x), ["by", "person", *sides], "for rows that are sharded"),
         (given["by"] is not None, ["method"], "with by"),
+        (given["where"] is not None, ["method"], "with where"),
         (given["person"] is not None or of_people, ["method"], "for people with several rows"),
         (given["formula"] is not None, ["method", "prior"], "with a formula"),
     ]:
@@ -216,7 +214,5 @@ def _require_compatible(family: Family, x: Any, given: dict[str, Any]) -> None:
             raise ValueError(f"{wrong[0]} must be None {case}")
     if (family.is_loss or family.has_curve or is_censored) and given["truncation"] != "tapered":
         raise ValueError("truncation must be 'tapered' for a Loss, and for censored values")
-    if family.has_levels and is_source(x):
-        raise TypeError("x must be in memory for Categorical")
     if of_people and row_sharding(x):
         raise ValueError("x must not be sharded if it has several rows for each person")

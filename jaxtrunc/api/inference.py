@@ -185,6 +185,8 @@ def _require_release(release: Any) -> None:
 
 def _require_estimate(release: Any, regression: bool = False) -> None:
     _require_release(release)
+    if release.contrast is not None:
+        raise TypeError("release must be of a model, and not the difference of two")
     if release.family.is_loss:
         raise TypeError("release must not be of a Loss here: apply your own model to its params")
     if release.family.has_response != regression:

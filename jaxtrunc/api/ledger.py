@@ -11,7 +11,7 @@ from jaxtrunc._core import checks
 from jaxtrunc._core.files import locked
 from jaxtrunc._core.printing import printable, rounded_down
 from jaxtrunc._core.tracing import is_transforming
-from jaxtrunc.api import describing, fitting, ledger_file
+from jaxtrunc.api import arranging, describing, fitting, ledger_file
 from jaxtrunc.api.ledger_file import Entry
 from jaxtrunc.estimation.problem import checked_family
 from jaxtrunc.estimation.release import Release, numbers_of
@@ -21,7 +21,6 @@ from jaxtrunc.privacy.accounting.calibration import EPSILON_RANGE
 from jaxtrunc.privacy.accounting.cost import bisect
 from jaxtrunc.privacy.accounting.filter import MOST_FITS, Balance, Charge, balance_of, charge_for
 from jaxtrunc.privacy.accounting.grant import checked_budget
-from jaxtrunc.privacy.input.two_words import has_words
 from jaxtrunc.privacy.noise.randomness import gives_exact_noise, signature
 
 
@@ -160,12 +159,7 @@ def planned_entry(arguments: dict[str, Any]) -> Entry:
     key, family = arguments["key"], checked_family(arguments["family"])
     checks.one_key(key)
     budget = checked_budget(arguments["epsilon"], arguments["delta"], family.is_descriptive)
-    finds_labels = (
-        (arguments["by"] is not None and arguments["groups"] is None)
-        or arguments["formula"] is not None
-        or (family.has_levels and family.arguments()["levels"] is None)
-        or (arguments["method"] is None and has_words(family, arguments["x"]))
-    )
+    finds_labels = arranging.may_find_labels(family, arguments)
     x = arguments["x"]
     unit = "person" if arguments["person"] is not None or fitting.has_three_axes(x) else "row"
     if unit == "row" and isinstance(x[0] if isinstance(x, tuple) and x else x, list | tuple):

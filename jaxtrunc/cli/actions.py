@@ -20,8 +20,9 @@ from jaxtrunc._core.progress import Progress
 from jaxtrunc.cli import naming, synthetic
 from jaxtrunc.cli.errors import FitFailed, UsageError
 from jaxtrunc.cli.requirements import require_picture, require_writable, usage_errors
+from jaxtrunc.estimation.page import as_plain
 from jaxtrunc.estimation.paying import budgets_of
-from jaxtrunc.estimation.text import as_text, shown
+from jaxtrunc.estimation.text import Style, page_of
 
 
 def demo(rows: int, epsilon: float) -> None:
@@ -36,7 +37,7 @@ def demo(rows: int, epsilon: float) -> None:
         raise FitFailed(release.message)
     click.echo(f"A private fit of {rows:,} simulated rows, given no bounds:\n")
     named = dataclasses.replace(release, columns=("height", "weight", "income"))
-    click.echo(as_text(named, 0.95, truth=([*mean, *sd], correlation)))
+    click.echo(as_plain(page_of(named, truth=([*mean, *sd], correlation))))
 
 
 def show(
@@ -60,7 +61,9 @@ def show(
     for file, release in zip(files, saved, strict=True):
         # A report starts with the head of a table, which must stay above its columns.
         gap = "\n" if isinstance(release, list) else " "
-        click.echo(f"{printable(str(file))}:{gap}{shown(release, level, intervals)}\n")
+        click.echo(
+            f"{printable(str(file))}:{gap}{as_plain(page_of(release, Style(level, intervals)))}\n"
+        )
     if epsilon is not None:
         click.echo(f"Together, on the same people: epsilon {rounded_up(epsilon)}, delta {total:g}.")
 

@@ -19,7 +19,8 @@ from jaxtrunc.api.saving import to_json
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import FitFailed, UsageError
 from jaxtrunc.cli.requirements import require_picture, require_writable
-from jaxtrunc.estimation.text import shown
+from jaxtrunc.estimation.page import as_plain
+from jaxtrunc.estimation.text import Style, page_of
 
 _FEW_USABLE = 0.8
 _UNUSABLE = (
@@ -129,7 +130,11 @@ def publish(common: Common, result: Any, in_full: bool = False) -> None:
     releases = result if isinstance(result, list) else [result]
     ok, saved = any(np.any(each.ok) for each in releases), common.output
     if common.as_json or ok:
-        click.echo(to_json(result) if common.as_json else shown(result, common.level, in_full))
+        click.echo(
+            to_json(result)
+            if common.as_json
+            else as_plain(page_of(result, Style(common.level, in_full)))
+        )
     # An earlier release cost budget, so a failure does not replace it.
     kept = saved is not None and not ok and saved.exists()
     if saved is not None and not kept:

@@ -32,6 +32,16 @@ def band(curve: Curve, z: Any) -> tuple[Any, Any]:
     return low, high
 
 
+def resampled(curve: Any, times: np.ndarray) -> Curve:
+    """One curve at other times, with a constant hazard between its knots."""
+    known = np.isfinite(curve.times)
+    logs, stderr = (
+        np.interp(times, curve.times[known], each[known], left=np.nan, right=np.nan)
+        for each in (np.log(np.maximum(curve.survival, 1e-6)), curve.stderr)
+    )
+    return Curve(times, np.exp(logs), stderr)
+
+
 def cumulative_hazard(curve: Curve, times: Any) -> Any:
     """Of one curve at any `times`. It is NaN beyond the curve's ends."""
     known = jnp.isfinite(curve.times)

@@ -6,8 +6,9 @@ import jax
 import numpy as np
 
 from jaxtrunc._core import checks
-from jaxtrunc._core.printing import printable
+from jaxtrunc._core.printing import printable, to_digits_of
 from jaxtrunc.estimation.intervals import intervals, z_for
+from jaxtrunc.estimation.significance import p_value
 from jaxtrunc.estimation.status import ColumnStatus
 
 
@@ -32,8 +33,28 @@ class Estimate(NamedTuple):
         return Estimate(name, self.column, ratio, ratio * self.stderr, low, high, self.status)
 
 
+def interval_text(each: Estimate, relative_error: float | None = None) -> str:
+    """As "1.5 (1.2 to 1.8)", to the digits that its own error allows, or that one."""
+    error = each.stderr if relative_error is None else min(each.estimate * relative_error, 1e300)
+    numbers = (to_digits_of(error, value) for value in (each.estimate, each.low, each.high))
+    return "{} ({} to {})".format(*numbers)
+
+
+def p_value_of(release: Any, each: Estimate) -> float:
+    """That a coefficient or a difference is zero. Nothing else is tested."""
+    is_tested = release.contrast is not None or each.parameter in ("intercept", "coef")
+    return p_value(each.estimate, each.stderr) if is_tested else np.nan
+
+
+def has_tests(release: Any) -> bool:
+    """Whether any of its estimates has a p-value."""
+    return release.contrast is not None or release.family.has_response
+
+
 def column_names(release: Any, count: int) -> list[str]:
-    """Names for the first `count` columns."""
+    """Names for the first `count` columns. Those that are crossed count as one."""
+    if release.family.is_tally and release.columns:
+        return [" by ".join(release.columns)]
     return list(release.columns or [f"column {number + 1}" for number in range(count)])[:count]
 
 
@@ -63,7 +84,9 @@ def estimates(release: Any, level: float = 0.95) -> list[Estimate]:
         names.remove("intercept")
     for name in names:
         parts = [np.asarray(each[name], float) for each in (release.params, release.stderr, *ends)]
-        if name == "covariance":
+        if name == "covariance" and release.contrast:
+            name, parts = "variance", [np.diag(each) for each in parts]
+        elif name == "covariance":
             name, parts = "sd", _standard_deviations(np.diag(parts[0]), np.diag(parts[1]), level)
         if name == "quantiles" or release.family.has_levels:
             found += _by_level(release, parts)
@@ -88,7 +111,9 @@ def level_names(release: Any) -> list[str]:
 
 def label_text(label: Any) -> str:
     """A level or a group. `None` stands for all that are too rare to be shown."""
-    return "(other)" if label is None else str(label)
+    if isinstance(label, tuple) and label[0] is not None:
+        return ", ".join(map(str, label))
+    return "(other)" if label is None or isinstance(label, tuple) else str(label)
 
 
 def entry_names(release: Any) -> list[str]:
@@ -119,7 +144,8 @@ def _of_a_curve(release: Any, ends: tuple[Any, Any]) -> list[Estimate]:
 def _by_level(release: Any, parts: list[np.ndarray]) -> list[Estimate]:
     """Shares or quantiles. Each level is a parameter of its own."""
     if release.family.has_levels:
-        names, parts = [f"p[{n}]" for n in level_names(release)], [p[:, None] for p in parts]
+        (what,), parts = release.params, [each[:, None] for each in parts]
+        names = [f"{what}[{name}]" for name in level_names(release)]
     else:
         names = [f"{100 * level:g}%" for level in release.family.quantiles]
     columns, statuses = column_names(release, parts[0].shape[1]), column_statuses(release)
@@ -145,11 +171,44 @@ def _standard_deviations(variance: np.ndarray, error: np.ndarray, level: float) 
 
 def correlation(release: Any) -> np.ndarray | None:
     """The correlation matrix, if the release has one of several columns."""
-    if release.family.is_loss:
+    if release.family.is_loss or release.contrast:
         return None
     covariance = np.asarray(release.params.get("covariance", np.ones((1, 1))), float)
     scales = np.sqrt(np.diag(covariance))
     return covariance / np.outer(scales, scales) if len(scales) > 1 else None
+
+
+def correlations(release: Any, level: float) -> list[Estimate]:
+    """Of each pair of columns, with Fisher's interval.
+
+    For Gaussian rows a covariance has the relative variance `(1 + r^2) v`, a variance `2 v`, and
+    a correlation `(1 - r^2)^2 v`. Noise that is added after whitening has the same form.
+    """
+    if (matrix := correlation(release)) is None:
+        return []
+    covariance, errors = (
+        np.asarray(e["covariance"], float) for e in (release.params, release.stderr)
+    )
+    scales, (i, j) = np.sqrt(np.diag(covariance)), np.triu_indices(len(matrix), 1)
+    r, relative = np.clip(matrix[i, j], -1 + 1e-9, 1 - 1e-9), errors / np.outer(scales, scales)
+    of_variances = relative[i, i] * relative[j, j]
+    reach = np.sqrt(np.maximum(relative[i, j] ** 2 / (1 + r**2), of_variances / 2))
+    low, high = (np.tanh(np.arctanh(r) + sign * z_for(level) * reach) for sign in (-1, 1))
+    names, statuses = column_names(release, len(matrix)), column_statuses(release)
+    numbers = np.array([r, (1 - r**2) * reach, low, high]).T.tolist()
+    return [
+        Estimate("correlation", f"{names[a]}, {names[b]}", *own, (statuses[a] or statuses[b]).name)  # type: ignore[call-arg]
+        for a, b, own in zip(i, j, numbers, strict=True)
+    ]
+
+
+def r_squared(release: Any, level: float) -> list[Estimate]:
+    """If it has one."""
+    if release.r_squared is None or np.isnan(value := float(release.r_squared["estimate"])):
+        return []
+    error = float(release.r_squared["stderr"])
+    low, high = np.clip([value - z_for(level) * error, value + z_for(level) * error], 0, 1).tolist()
+    return [Estimate("R²", "", value, error, low, high, ColumnStatus.SOUND.name)]
 
 
 _ORDER = {
@@ -161,4 +220,6 @@ _ORDER = {
     "sd": 1,
     "quantiles": 2,
     "missing": 3,
+    "count": 4,
+    "total": 5,
 }

@@ -44,13 +44,14 @@ def intervals(release: Any, level: Any) -> tuple[Params, Params]:
 
     def ends(sign: int) -> Any:
         params, stderr = release.params, release.stderr
-        if release.family.is_loss:  # Its names are the user's, and mean nothing here.
+        # A loss's names are the user's, and a difference has no limits.
+        if release.family.is_loss or release.contrast:
             return jax.tree.map(functools.partial(end, sign, ""), params, stderr)
         return {name: end(sign, name, params[name], stderr[name]) for name in params}
 
     with np.errstate(all="ignore"):
         low, high = ends(-1), ends(1)
-        if release.times is not None:
+        if release.times is not None and release.curve is not None:
             curve = jax.tree.map(xp.asarray, release.curve)
             low["median"], high["median"] = median_interval(curve, quantile)
         if (histogram := release.histogram) is not None:

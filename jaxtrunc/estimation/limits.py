@@ -38,6 +38,11 @@ def require_room(
         _require_room_for_groups(problem.family, columns, groups)
 
 
+def most_entries_each(people: int, columns: int) -> int:
+    """The most groups that a person can be in, with one row in each."""
+    return max(min(MOST_ROWS_EACH, MOST_PADDED_ENTRIES // max(people * columns, 1)), 1)
+
+
 def require_room_for_formula(rows: int, features: int) -> None:
     """Raise unless that many can be built."""
     most = min(MOST_PARAMETERS - 1, MOST_BUILT_ENTRIES // max(rows, 1))

@@ -160,7 +160,10 @@ def _headline(release: Any) -> str:
     if status == Status.OK:
         return "ok"
     if release.groups == (None,):
-        return "too few rows: no label is common enough to be shown as a group at this budget"
+        among = ", among the rows that meet the condition" * (release.where is not None)
+        return (
+            f"too few rows: no label is common enough to be shown as a group at this budget{among}"
+        )
     if release.weights is not None and np.isnan(release.weights["cap"]):
         return "no weights show through the noise: too few rows have one between 1e-18 and 1e18"
     if status in (Status.INVALID_EVENT, Status.NO_EVENTS):
@@ -170,7 +173,7 @@ def _headline(release: Any) -> str:
     if family.is_loss and release.usable < _NEARLY_NONE:
         return "at initial, the loss or its gradient is not finite in nearly any row"
     if names := _named(release, ColumnStatus.EMPTY):
-        if release.family.has_levels and None not in release.levels:
+        if release.family.has_levels and not release.family.pools:
             return f"there is nothing to describe in {names}. The levels may be {_MISSPELLED}"
         if release.family.is_descriptive:
             return f"there is nothing to describe in {names}"
@@ -199,7 +202,8 @@ def _needed(release: Any) -> str:
     rows = float(release.rows_needed)
     about = f"about {round_up(rows):,}" if math.isfinite(rows) else "more"
     what = "people" if release.unit == "person" else "complete rows"
-    return f"at this budget {about} {what} are needed"
+    meeting = " that meet the condition" * (release.where is not None)
+    return f"at this budget {about} {what}{meeting} are needed"
 
 
 def _shows_no_slope(release: Any) -> bool:
@@ -215,6 +219,12 @@ def _loses_rare_levels(release: Any) -> bool:
 
 def _spelling(release: Any) -> list[str]:
     """A listed label that matches no row looks like a group with no rows."""
+    if (
+        release.where is not None
+        and release.size
+        and release.size["estimate"] < 3 * release.size["stderr"]
+    ):
+        return [f"if more rows should meet the condition, a label in it may be {_MISSPELLED}"]
     is_listed = release.groups not in (None, (None,)) and not release.budget.threshold_delta > 0
     may_be_listed = is_listed or (release.groups and (release.design or release.family.has_levels))
     if may_be_listed and release.status == Status.TOO_FEW_ROWS:
@@ -228,7 +238,7 @@ def _left_out(release: Any) -> str:
     causes = "a gap or a cell that is no number"
     if release.family.has_levels:
         said = f"{share} of the rows have no label, or one that is not listed, by a noisy count"
-        return said if None in release.levels else f"{said}. A level may be {_MISSPELLED}"
+        return said if release.family.pools else f"{said}. A level may be {_MISSPELLED}"
     if release.design is not None:
         causes += ", a label that is rare or not listed"
     if release.family.is_loss:

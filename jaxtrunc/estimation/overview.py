@@ -3,8 +3,9 @@
 import math
 from collections.abc import Sequence
 
-from jaxtrunc._core.printing import aligned, printable, shortened, to_digits_of
+from jaxtrunc._core.printing import count_text, printable, shortened, to_digits_of
 from jaxtrunc.estimation.estimates import Estimate, label_text
+from jaxtrunc.estimation.page import Grid
 from jaxtrunc.estimation.profiles import Profile, status_text
 
 # The room for a column's shares, in characters, and for one label.
@@ -12,6 +13,7 @@ _SHARES_WIDTH, _LABEL_WIDTH = 76, 28
 _POOLED = f"p[{label_text(None)}]"
 _COMMON = 0.05  # A label that may have this share is always listed.
 _MOST_QUANTILES = 9
+TOTALS = ("count", "total")
 _MEANINGS = {
     "CLIPPED": "long tail: it may go on far, so the mean and above all the sd are in doubt",
     "CONSTANT": "constant: no other value shows through the noise, though rare ones may exist",
@@ -22,23 +24,24 @@ _MEANINGS = {
 }
 
 
-def tables(profiles: Sequence[Profile]) -> list[str]:
+def tables(profiles: Sequence[Profile]) -> list[Grid]:
     """One of the columns that have many values, and one of those that have few."""
     few = {each.name for each in profiles if each.shares or each.has_labels}
     few -= {each.name for each in profiles if each.histogram is not None and not each.shares}
+    few -= {each.name for each in profiles if "total" in each.found}
     numbers = [each for each in profiles if each.name not in few]
     labels = [each for each in profiles if each.name in few]
-    return [*filter(None, [_of_numbers(numbers), _of_shares(labels)])]
+    return [*_of_numbers(numbers), *_of_shares(labels)]
 
 
-def legend(profiles: Sequence[Profile], level: float) -> list[str]:
+def legend(profiles: Sequence[Profile], level: float, shows_ranges: bool = True) -> list[str]:
     """What the marks in those tables mean."""
     meanings = [f"± is the half width of a {100 * level:g}% interval"]
     profiles = [each for each in profiles if "mean" in each.found]
     meanings += [
         text for status, text in _MEANINGS.items() if any(p.status == status for p in profiles)
     ]
-    if any(
+    if shows_ranges and any(
         each.histogram is not None and not each.shares and "…" in _extent(each) for each in profiles
     ):
         meanings.insert(
@@ -52,11 +55,12 @@ def legend(profiles: Sequence[Profile], level: float) -> list[str]:
     return meanings
 
 
-def in_full(profiles: Sequence[Profile], level: float) -> str:
+def in_full(profiles: Sequence[Profile], level: float) -> list[Grid]:
     """Every estimate with its interval, on a line of its own."""
     owners, lines = [], []
     for profile in profiles:
-        found = {"mean": profile.found["mean"]} if profile.is_binary else profile.found
+        said = ("mean", *TOTALS) if profile.is_binary else profile.found
+        found = {name: each for name, each in profile.found.items() if name in said}
         values = [] if profile.is_binary or profile.histogram is None else profile.shares.values()
         rest = [each for name, each in profile.found.items() if name == "missing"]
         for each in [*(e for name, e in found.items() if name != "missing"), *values, *rest]:
@@ -72,13 +76,13 @@ def _with_interval(profile: Profile, each: Estimate) -> list[str]:
         return ["", "", ""]
     is_a_value = each.parameter == "mean" or each.parameter.endswith("%")
     estimate, low, high = (
-        _value_text(profile, each, number) if is_a_value else to_digits_of(each.stderr, number)
+        _on_scale(profile, each, number) if is_a_value else to_digits_of(each.stderr, number)
         for number in (each.estimate, each.low, each.high)
     )
     return [estimate, to_digits_of(each.stderr, each.stderr), f"{low} to {high}"]
 
 
-def _value_text(profile: Profile, each: Estimate, value: float, widening: float = 1) -> str:
+def _on_scale(profile: Profile, each: Estimate, value: float, widening: float = 1) -> str:
     is_whole = (
         profile.histogram is not None and profile.histogram.is_whole and each.parameter != "mean"
     )
@@ -87,32 +91,39 @@ def _value_text(profile: Profile, each: Estimate, value: float, widening: float 
     return profile.point_text(value) if is_exact else profile.text(value, widening * each.stderr)
 
 
-def _of_numbers(profiles: Sequence[Profile]) -> str:
+def mean_cells(profile: Profile) -> list[str]:
+    """Its mean, and the half width of that one's interval."""
+    mean = profile.found["mean"]
+    margin, value = margin_of(mean), mean.estimate
+    return [
+        profile.point_text(value) if profile.status == "CONSTANT" else profile.text(value, margin),
+        to_digits_of(margin, margin) + " d" * profile.is_date,
+    ]
+
+
+def _of_numbers(profiles: Sequence[Profile]) -> list[Grid]:
     names = [name for each in profiles for name in each.found if name not in ("mean", "missing")]
-    names = list(dict.fromkeys(names))
+    totals = [name for name in TOTALS if name in names]
+    names = [name for name in dict.fromkeys(names) if name not in TOTALS]
     # Of many quantiles, some that are evenly spaced.
-    names = names[:1] + names[1 :: math.ceil(len(names) / (_MOST_QUANTILES + 1)) or 1]
+    names = names[:1] + names[1 :: math.ceil(len(names) / (_MOST_QUANTILES + 1)) or 1] + totals
     lines = []
     for each in profiles:
         mean = each.found.get("mean")
         if mean is None or math.isnan(mean.estimate):
             cells = [""] * (len(names) + 3)
         else:
-            margin, is_constant = _margin(mean), each.status == "CONSTANT"
-            cells = [
-                each.point_text(mean.estimate) if is_constant else each.text(mean.estimate, margin),
-                to_digits_of(margin, margin) + " d" * each.is_date,
-            ]
-            cells += [*(_value(each, each.found[name]) for name in names), _extent(each)]
-        lines.append([*cells, _missing(each), each.remark])
+            cells = mean_cells(each)
+            cells += [*(value_text(each, each.found[name]) for name in names), _extent(each)]
+        lines.append([*cells, missing_text(each), each.remark])
     return _table(profiles, ["mean", "±", *names, "counted", "missing", ""], lines)
 
 
-def _of_shares(profiles: Sequence[Profile]) -> str:
+def _of_shares(profiles: Sequence[Profile]) -> list[Grid]:
     owners, lines = [], []
     for each in profiles:
-        margin = max(map(_margin, each.shares.values()), default=math.nan)
-        first = [_missing(each), _percent(margin, margin) if each.shares else ""]
+        margin = max(map(margin_of, each.shares.values()), default=math.nan)
+        first = [missing_text(each), percent(margin, margin) if each.shares else ""]
         listed = _wrapped([*_listed(each), *filter(None, [each.remark])])
         if each.status == "NOT_FOUND" and each.shares:
             first[1], listed = "", ["no label is common enough to be shown"]
@@ -123,9 +134,9 @@ def _of_shares(profiles: Sequence[Profile]) -> str:
 
 def _table(
     profiles: Sequence[Profile], head: list[str], lines: list[list[str]], first_left: int = 0
-) -> str:
+) -> list[Grid]:
     if not lines:
-        return ""
+        return []
     left = ["column"] + ["group"] * (profiles[0].group is not None)
     rows, above = [[*left, *head]], None
     for each, line in zip(profiles, lines, strict=True):
@@ -134,12 +145,7 @@ def _table(
         is_again &= above is each or each.group is not None
         rows.append(["" if is_again else printable(each.name), *group, *line])
         above = each
-    # A column that says nothing, such as that of missing cells where there are none, is left out.
-    kept = [place for place in range(len(rows[0])) if any(row[place] for row in rows[1:])]
-    has_text = len(rows[0]) - 1 in kept
-    return aligned(
-        [[row[p] for p in kept] for row in rows], len(left) + first_left, has_text, gap=2
-    )
+    return [Grid(rows, len(left) + first_left, last_left=1, gap=2).without_blanks()]
 
 
 def _listed(profile: Profile) -> list[str]:
@@ -155,7 +161,7 @@ def _listed(profile: Profile) -> list[str]:
             (p for p in shown if p[1].parameter != _POOLED), key=lambda p: -p[1].estimate
         )
     elif not profile.is_binary:
-        margin = _margin(mean)
+        margin = margin_of(mean)
         said = [f"mean {to_digits_of(margin, mean.estimate)} ± {to_digits_of(margin, margin)};"]
     for place, (label, each) in enumerate(shown):
         text = _share(label, each)
@@ -167,7 +173,7 @@ def _listed(profile: Profile) -> list[str]:
 
 
 def _share(label: str, each: Estimate) -> str:
-    return f"{shortened(label, _LABEL_WIDTH)}: {_percent(each.estimate, _margin(each))}"
+    return f"{shortened(label, _LABEL_WIDTH)}: {percent(each.estimate, margin_of(each))}"
 
 
 def _wrapped(texts: Sequence[str]) -> list[str]:
@@ -179,14 +185,20 @@ def _wrapped(texts: Sequence[str]) -> list[str]:
     return lines
 
 
-def _value(profile: Profile, each: Estimate) -> str:
+def value_text(profile: Profile, each: Estimate) -> str:
+    """Of any estimate but the mean, as a table has room for it."""
+    if each.parameter == "count":
+        return count_text(each.estimate, margin_of(each))
+    if each.parameter == "total":
+        numbers = (to_digits_of(margin_of(each), n) for n in (each.estimate, margin_of(each)))
+        return "" if profile.is_date else " ± ".join(numbers)
     if each.parameter == "sd":
         return (
             to_digits_of(min(2 * each.stderr, each.estimate / 4), each.estimate)
             + " d" * profile.is_date
         )
     is_beyond = each.status == "NOISY" != profile.status
-    return _value_text(profile, each, each.estimate, 4) + "?" * is_beyond
+    return _on_scale(profile, each, each.estimate, 4) + "?" * is_beyond
 
 
 def _extent(profile: Profile) -> str:
@@ -197,13 +209,16 @@ def _extent(profile: Profile) -> str:
     return "{}{} to {}{}".format("…" * bool(below), *ends, "…" * bool(above))
 
 
-def _margin(each: Estimate) -> float:
+def margin_of(each: Estimate) -> float:
+    """The longer half of its interval."""
     return max(each.high - each.estimate, each.estimate - each.low)
 
 
-def _missing(profile: Profile) -> str:
+def missing_text(profile: Profile) -> str:
+    """The share of its cells, if any show."""
     return f"{profile.missing:.{int(profile.missing < 0.1)}%}" if profile.missing > 0 else ""
 
 
-def _percent(share: float, margin: float) -> str:
+def percent(share: float, margin: float) -> str:
+    """To the digits that the `margin` allows."""
     return f"{share:.{0 if margin >= 0.03 else 1 if margin >= 0.001 else 2}%}"

@@ -11,13 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxtrunc._core.labels import text_of
+from jaxtrunc._core.labels import key_of
 from jaxtrunc._core.tracing import pytree, static
-from jaxtrunc.estimation import messages, text, tidy
+from jaxtrunc.estimation import messages, page, significance, text, tidy
 from jaxtrunc.estimation.curve import Curve
 from jaxtrunc.estimation.histogram import Histogram
 from jaxtrunc.estimation.status import Status
 from jaxtrunc.families.base import Params
+from jaxtrunc.privacy.accounting.account import Noisy
 from jaxtrunc.privacy.accounting.cost import Budget
 from jaxtrunc.privacy.input.design import Design
 
@@ -56,6 +57,15 @@ class Release:
         times: For a `KaplanMeier`, those at which `params["survival"]` is given.
         at_limit: For a regression with `survival`, the noisy part of the rows that lie exactly on
             its limits. It is zero unless they plainly pile up there.
+        where: The text of the condition on the rows, or `"a mask"`.
+        size: For a group or a condition, the noisy number of rows or people: an `estimate` and its
+            `stderr`. It is given also if the fit failed.
+        memberships: With `by` and `person`, the `most` groups that one counts in, and about what
+            part of all pairs of a person and a group that `cut`. It is NaN for a given limit.
+        tally: For `Counts`, the `noisy` counts before they are clipped at zero, the standard
+            deviation of their `noise`, and their `dispersion`: sampling variance over mean.
+        r_squared: For a `LinearRegression`, an `estimate` and its `stderr`.
+        contrast: For a `difference`, the labels of its two groups.
     """
 
     family: Any
@@ -79,17 +89,24 @@ class Release:
     curve: Curve | None = None
     times: Any = None
     at_limit: Any = None
+    where: str | None = static(default=None)
+    size: Any = None
+    memberships: Any = None
+    tally: Any = None
+    r_squared: Any = None
+    contrast: tuple[Any, Any] | None = static(default=None)
 
     @property
     def levels(self) -> tuple[Any, ...] | None:
-        """The labels of a `Categorical`. If they were found, a last `None` pools the rare ones."""
+        """The labels of `Categorical` or `Counts`. If found, a last `None` pools the rare ones."""
         return getattr(self.family, "levels", None)
 
     def group(self, label: Any) -> "Release":
         """The release of one group of a fit with `by`.
 
         Args:
-            label: One of `groups`. Labels are compared as text, so 2024 is `"2024"`.
+            label: One of `groups`, which for several keys is a tuple. Labels are compared as
+                text, so 2024 is `"2024"`.
 
         Returns:
             That part of this batch.
@@ -129,8 +146,8 @@ class Release:
         return np.shape(self.status)
 
     def _place_of(self, label: Any) -> int | None:
-        texts = [text_of(each) for each in self.groups or ()]
-        return texts.index(text_of(label)) if text_of(label) in texts else None
+        keys = [key_of(each) for each in self.groups or ()]
+        return keys.index(key_of(label)) if key_of(label) in keys else None
 
     def _part(self, index: Any) -> "Release":
         shape, groups = self._batch_shape(), self.groups
@@ -161,34 +178,50 @@ class Release:
             raise ValueError("this is a batch of releases: select one, as in batch[0]")
         return messages.message(self)
 
+    @property
+    def independence(self) -> dict[str, float] | None:
+        """For `Counts`, a test that its columns are independent: `statistic`, `df` and `p_value`.
+
+        It is `None` unless the cells are all the combinations of the labels of two columns or more.
+        For one release, outside any transformation.
+        """
+        if np.ndim(self.status):
+            raise ValueError("this is a batch of releases: select one, as in batch[0]")
+        return significance.independence(self)
+
     def to_dict(self, level: float = 0.95, *, exponentiate: bool = False) -> dict[str, list]:
         """The printed table, as lists of equal length that pandas and polars take as they are.
 
         Args:
             level: Of the intervals.
             exponentiate: For a regression, whether to give `exp` of each coefficient and of its
-                interval, such as a hazard ratio. Its `stderr` is then by the delta method.
+                interval, which is an odds, rate or hazard ratio. Its `stderr` is by the delta
+                method.
 
         Returns:
             `parameter`, `column`, `estimate`, `stderr`, `low`, `high` and `status`, which is the
-            name of a `ColumnStatus`. A covariance gives each column's `sd`. Groups add `group`. A
-            sweep has one entry for each fit: see `sweep`.
+            name of a `ColumnStatus`. A covariance gives each column's `sd`, and each pair's
+            `correlation`. Groups add `group`, and regressions and differences `p_value`. A sweep
+            has one entry for each fit: see `sweep`.
 
         Examples:
             >>> release.to_dict()["parameter"]
-            ['mean', 'mean', 'sd', 'sd']
+            ['mean', 'mean', 'sd', 'sd', 'correlation']
         """
         return tidy.as_columns(self, level, exponentiate)
 
     def __repr__(self) -> str:
+        if not self._is_finished():
+            return f"Release(params={self.params!r}, status={self.status!r}, ...)"
+        return page.as_plain(text.page_of(self))
+
+    def _repr_html_(self) -> str | None:
+        return page.as_html(text.page_of(self)) if self._is_finished() else None
+
+    def _is_finished(self) -> bool:
         leaves = jax.tree.leaves((self.params, self.status, self.budget))
         concrete = (np.ndarray, np.generic, jax.Array)
-        if not all(isinstance(x, concrete) and not isinstance(x, jax.core.Tracer) for x in leaves):
-            return f"Release(params={self.params!r}, status={self.status!r}, ...)"
-        if np.ndim(self.status) > (self.groups is not None):
-            name, good, shape = type(self.family).__name__, np.sum(self.ok), np.shape(self.status)
-            return f"Release of {name}: a batch of shape {shape}, of which {good:,} ok"
-        return text.as_text(self)
+        return all(isinstance(x, concrete) and not isinstance(x, jax.core.Tracer) for x in leaves)
 
 
 def numbers_of(release: Release) -> bytes:
@@ -209,6 +242,8 @@ class Outcome(NamedTuple):
     covariance: Array | None = None
     curve: Curve | None = None
     at_limit: Array | None = None
+    tally: dict[str, Array] | None = None
+    r_squared: dict[str, Array] | None = None
 
 
 def first_failure(failures: list[tuple[Array, Status]]) -> Array:
@@ -254,4 +289,20 @@ def released(family: Any, outcome: Outcome, rows: RowCounts, budget: Budget) -> 
         covariance=jax.tree.map(withheld, outcome.covariance),
         curve=jax.tree.map(withheld, outcome.curve),
         at_limit=outcome.at_limit,
+        tally=jax.tree.map(withheld, outcome.tally),
+        r_squared=jax.tree.map(withheld, outcome.r_squared),
     )
+
+
+def with_size(release: Release, size: Noisy | None) -> Release:
+    """With that noisy number of rows, if it is secret. Its axis is the first of a batch."""
+    if size is None:
+        return release
+    shape = jnp.shape(release.status)
+
+    def for_each(values: Array) -> Array:
+        values = jnp.reshape(values, (-1,) + (1,) * (len(shape) - 1) if shape else ())
+        return jnp.broadcast_to(values, shape).astype(release.usable.dtype)
+
+    parts = {"estimate": for_each(jnp.maximum(size.value, 0)), "stderr": for_each(size.sigma)}
+    return dataclasses.replace(release, size=parts)

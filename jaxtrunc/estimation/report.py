@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc.estimation import text
+from jaxtrunc.estimation import page, text
 from jaxtrunc.estimation.release import Release
 
 
@@ -57,7 +57,10 @@ class Report(list):
         return release if release.family.has_levels else _one_column(release, index)
 
     def __repr__(self) -> str:
-        return text.shown(self, 0.95)
+        return page.as_plain(text.page_of(self))
+
+    def _repr_html_(self) -> str:
+        return page.as_html(text.page_of(self))
 
 
 def _one_column(summary: Release, name: str) -> Release:

@@ -1,220 +1,188 @@
-"""A release as a table for people."""
+"""A release as a page for people."""
 
 import itertools
-import textwrap
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxtrunc._core.printing import aligned, printable, to_digits_of
-from jaxtrunc.estimation import estimates, messages, overview
-from jaxtrunc.estimation.paying import budgets_of
+from jaxtrunc._core.printing import printable, to_digits_of
+from jaxtrunc.estimation import cross_table, estimates, first_table, messages, overview, remarks
+from jaxtrunc.estimation.estimates import Estimate
+from jaxtrunc.estimation.page import Grid, Notes, Page, sentence
 from jaxtrunc.estimation.profiles import profiles
+from jaxtrunc.estimation.significance import p_text
+from jaxtrunc.families.response import regression_of
 
 _MOST_CORRELATIONS = 12
-_WIDTH = 100
-_NOT_EXACT = "Not fit to publish: exact noise needs secret_key(), and a budget that is not extreme."
 
 Truth = tuple[Sequence[float], np.ndarray]  # For each line of the table, and the correlations.
 
 
-def as_text(
-    release: Any, level: float = 0.95, truth: Truth | None = None, in_full: bool = False
-) -> str:
-    """The estimates with their intervals, beside their true values if those are given.
+class Style(NamedTuple):
+    """How much is shown."""
 
-    A `Summary` of several columns has one line for each, unless it is asked for `in_full`.
-    """
+    level: float = 0.95
+    in_full: bool = False  # Whether each described estimate has a line, with its interval.
+    exponentiate: bool = False  # Whether coefficients come with their ratios.
+
+
+def page_of(result: Any, style: Style = Style(), truth: Truth | None = None) -> Page:
+    """One release, a batch, or a list of releases. A `truth` stands beside the estimates."""
+    if isinstance(result, list):
+        if len({(each.groups, each.contrast) for each in result}) > 1 or any(
+            each.family.is_tally or _is_sweep(each) for each in result
+        ):
+            return [block for each in result for block in page_of(each, style)]
+        if all(each.family.is_descriptive and not each.contrast for each in result):
+            return _described(result, style, getattr(result, "left_out", {}))
+        heading: Page = [f"Difference{_between(result[0])}"] if result[0].contrast else []
+        return heading + _side_by_side(result, style)
+    if _is_sweep(result):
+        name, good, shape = type(result.family).__name__, np.sum(result.ok), np.shape(result.status)
+        return [f"Release of {name}: a batch of shape {shape}, of which {good:,} ok"]
+    title, family = title_of(result), result.family
+    if not np.ndim(result.status) and not result.ok:
+        return [Notes([f"{title}, with no estimate: {result.message}.", *remarks.cost(result)])]
+    if family.is_tally and not result.contrast and not style.in_full:
+        return [title, *cross_table.page_of(result, style.level)]
+    if family.is_descriptive and not result.contrast:
+        is_alone = np.shape(result.column_status)[-1] == 1 and not np.ndim(result.status)
+        return [title, *_described([result], style._replace(in_full=style.in_full or is_alone), {})]
+    if np.ndim(result.status):
+        return [title, *_side_by_side([result], style)]
+    notes = [*map(sentence, messages.notes(result)), *remarks.ending([result], style.level)]
+    tables = [_estimates(result, style, truth), _correlations(result, style.level, truth)]
+    return [title, *tables, Notes(notes)]
+
+
+def title_of(release: Any) -> str:
+    """Its family, any response, and which groups it is of."""
     title = type(release.family).__name__
     if (quantile := getattr(release.family, "quantile", None)) is not None:
         title += f" at {quantile:g}"
     if release.family.has_response and release.columns:
         title += f" of {printable(release.columns[-1])}"
-    if release.family.is_descriptive and (np.ndim(release.status) or release.ok):
-        in_full |= np.shape(release.column_status)[-1] == 1
-        title += ", by group" * bool(np.ndim(release.status))
-        return "\n\n".join([title, _described([release], level, in_full, {})])
-    ending = "\n".join([*_references(release), *_weighted([release]), cost(release)])
     if np.ndim(release.status):
-        return "\n\n".join([f"{title}, by group", *side_by_side([release], level), ending])
+        return f"{title}, by group"
     if release.groups:
-        title += f", in the group {_group(release)}"
-    if not release.ok:
-        return f"{title}, with no estimate: {release.message}.\n{cost(release)}"
-    notes = [_sentence(note) for note in messages.notes(release)]
-    parts = [title, _estimates(release, level, truth), _correlations(release, truth)]
-    return "\n\n".join([*filter(None, parts), "\n".join([*notes, ending])])
+        return f"{title}, in the group {remarks.group_of(release)}"
+    return title + _between(release)
 
 
-def shown(release: Any, level: float, in_full: bool = False) -> str:
-    """One release, a batch, or a list of releases that describe one table."""
-    if not isinstance(release, list):
-        is_sweep = np.ndim(release.status) > (release.groups is not None)
-        return repr(release) if is_sweep else as_text(release, level, in_full=in_full)
-    if all(each.family.is_descriptive for each in release):
-        return _described(release, level, in_full, getattr(release, "left_out", {}))
-    return "\n\n".join([*side_by_side(release, level), cost(*release)])
+def ratio_name(release: Any) -> str | None:
+    """What the exponential of one of its coefficients is called, if it has a name."""
+    return regression_of(release.family).ratio if release.family.has_response else None
 
 
-def cost(*releases: Any) -> str:
-    """What they spent, by a plain sum, and what that protects."""
-    epsilon, delta = (
-        sum(float(np.ravel(getattr(budget, name))[0]) for budget in budgets_of(releases))
-        for name in ("epsilon", "delta")
+def _is_sweep(release: Any) -> bool:
+    return np.ndim(release.status) > (release.groups is not None)
+
+
+def _between(release: Any) -> str:
+    names = [printable(estimates.label_text(each)) for each in release.contrast or ()]
+    return ": {} less {}".format(*names) if names else ""
+
+
+def _described(releases: Sequence[Any], style: Style, left_out: dict[str, str]) -> Page:
+    found = [each for release in releases for each in profiles(release, style.level)]
+    tables: Page = (
+        [*remarks.size_table(releases, style.level)] if np.ndim(releases[0].status) else []
     )
-    line = f"Spent epsilon {epsilon:g}, delta {delta:g}, protecting each {releases[0].unit}."
-    return line if all(each.noise == "exact" for each in releases) else f"{line}\n{_NOT_EXACT}"
-
-
-def _weighted(releases: Sequence[Any]) -> list[str]:
-    """What the cap on the weights did, if there are any."""
-    cuts = [np.ravel(r.weights["cut"])[np.ravel(r.ok)] for r in releases if r.weights is not None]
-    if not (most := np.concatenate([[], *cuts])).size:
-        return []
-    part = f"{'about' if np.ptp(most) < 0.001 else 'up to'} {max(most.max(), 0.001):.1%}"
-    said = f"weighted. A cap cut {part} of the total weight, which the intervals allow for"
-    return [_sentence(said)]
-
-
-def _references(release: Any) -> list[str]:
-    """The levels that a formula's dummies are compared with."""
-    found = release.design.references(release.columns or ()) if release.design else {}
-    said = [f"{estimates.label_text(level)} for {text}" for text, level in found.items()]
-    return [_sentence(f"reference levels: {printable(', '.join(said))}")] if said else []
-
-
-def _described(
-    releases: Sequence[Any], level: float, in_full: bool, left_out: dict[str, str]
-) -> str:
-    found = [each for release in releases for each in profiles(release, level)]
-    if in_full:
-        tables, notes = [overview.in_full(found, level)], _notes(releases, messages.notes)
+    notes = remarks.of_parts(releases, messages.notes if style.in_full else lambda release: [])
+    if style.in_full:
+        tables += overview.in_full(found, style.level)
+    elif first_table.suits(releases[0]):
+        tables = [first_table.table(releases, found, style.level)]
+        notes += map(sentence, first_table.legend(releases[0], found, style.level))
     else:
-        tables = overview.tables(found)
-        notes = _notes(releases, lambda release: []) + [
-            *map(_sentence, overview.legend(found, level))
-        ]
+        tables += overview.tables(found)
+        notes += map(sentence, overview.legend(found, style.level))
     by_reason: dict[str, list[str]] = {}
     for name, reason in left_out.items():
         by_reason.setdefault(printable(reason), []).append(printable(name))
-    notes += [
-        _sentence(f"left out {reason}: {', '.join(names)}") for reason, names in by_reason.items()
-    ]
-    notes += _weighted(releases)
-    return "\n\n".join(filter(None, [*tables, "\n".join([*notes, cost(*releases)])]))
+    notes += [sentence(f"left out {why}: {', '.join(names)}") for why, names in by_reason.items()]
+    return [*tables, Notes([*notes, *remarks.ending(releases, style.level)])]
 
 
-def _notes(releases: Sequence[Any], of_sound: Callable[[Any], list[str]]) -> list[str]:
-    """Why any part failed, and what is said of those that did not."""
-    notes = []
+def _side_by_side(releases: Sequence[Any], style: Style) -> Page:
+    """One table, column by column with the groups together."""
+    rows, first = [], releases[0]
     for release in releases:
-        for member in list(release) if np.ndim(release.status) else [release]:
-            about = [_group(member)] if member.groups else []
-            about += estimates.column_labels(member, 1) if member.family.has_levels else []
-            said = of_sound(member) if member.ok else [member.message]
-            notes += [_sentence(note, "".join(f"{each}: " for each in about)) for note in said]
-    return notes
-
-
-def side_by_side(releases: Sequence[Any], level: float) -> list[str]:
-    """One table, column by column with the groups together, and then any notes."""
-    rows, notes = [], _notes(releases, messages.notes)
-    for release in releases:
-        members = list(release) if np.ndim(release.status) else [release]
         found = []
-        for member in members:
-            group = [_group(member)] if member.groups else []
-            own = estimates.estimates(member, level) if member.ok else []
+        for member in remarks.members(release):
+            group = [remarks.group_of(member)] if member.groups else []
+            own = _listed(member, style.level) if member.ok else []
+            own += estimates.correlations(member, style.level) if own and _has_few(member) else []
             order = {name: i for i, name in enumerate(dict.fromkeys(each.column for each in own))}
-            found += [((order[e.column], i), group, e) for i, e in enumerate(own)]
-        rows += [
-            [
-                printable(each.column),
-                printable(each.parameter),
-                *group,
-                *_numbers(each),
-                *_ratios(release, each),
-                _remark(each),
+            found += [
+                ((e.parameter == "R²", order[e.column], i), group, e) for i, e in enumerate(own)
             ]
-            for _, group, each in sorted(found, key=lambda line: line[0])
+        rows += [
+            [printable(e.column), printable(e.parameter), *group, *_cells(release, e, style)]
+            for _, group, e in sorted(found, key=lambda line: line[0])
         ]
-    left = ["column", "parameter"] + ["group"] * bool(releases[0].groups)
+    left = ["column", "parameter"] + ["group"] * bool(first.groups)
     for above, row in reversed(list(itertools.pairwise(rows))):  # A name is said once.
         for place in (1, 0):
             row[place] = "" if row[: place + 1] == above[: place + 1] else row[place]
-    head = [*left, *_heads(releases[0], level), ""]
-    parts = [aligned([head, *rows], left=len(left)) if rows else "", "\n".join(notes)]
-    return list(filter(None, parts))
+    page: Page = [*remarks.size_table([first], style.level)]
+    if rows:
+        page.append(Grid([[*left, *_heads(first, style)], *rows], len(left)).without_blanks())
+    notes = remarks.of_parts(releases, messages.notes)
+    return [*page, Notes([*notes, *remarks.ending(releases, style.level)])]
 
 
-def _group(release: Any) -> str:
-    return printable(estimates.label_text(release.groups[0]))
+def _listed(release: Any, level: float) -> list[Estimate]:
+    return [*estimates.estimates(release, level), *estimates.r_squared(release, level)]
 
 
-def _numbers(each: estimates.Estimate) -> list[str]:
+def _heads(release: Any, style: Style) -> list[str]:
+    ratio = ratio_name(release) or "exp(estimate)"
+    return ["estimate", "std. error", f"{100 * style.level:g}% interval", "p", ratio, ""]
+
+
+def _cells(release: Any, each: Estimate, style: Style) -> list[str]:
+    """Under those heads. Any of the last three may be blank all the way down."""
+    remark = "" if each.status == "SOUND" else each.status.lower().replace("_", " ")
     if np.isnan(each.estimate):
-        return ["", "", ""]
-    numbers = [to_digits_of(each.stderr, number) for number in each[2:6]]
-    return [*numbers[:2], " to ".join(numbers[2:])]
+        return [*[""] * 5, remark]
+    numbers, ratio = [to_digits_of(each.stderr, number) for number in each[2:6]], ""
+    if each.parameter == "coef" and (style.exponentiate or ratio_name(release)):
+        ratio = estimates.interval_text(each.as_ratio(), min(each.stderr, 0.5))
+    p = p_text(estimates.p_value_of(release, each))
+    return [*numbers[:2], " to ".join(numbers[2:]), p, ratio, remark]
 
 
-def _heads(release: Any, level: float) -> list[str]:
-    ratios = ["hazard ratio"] * _has_ratios(release)
-    return ["estimate", "std. error", f"{100 * level:g}% interval", *ratios]
-
-
-def _has_ratios(release: Any) -> bool:
-    return release.family.has_curve and release.family.has_response
-
-
-def _ratios(release: Any, each: estimates.Estimate) -> list[str]:
-    """A coefficient's hazard ratio with its interval, if it has one."""
-    if not _has_ratios(release):
-        return []
-    ratio, _, low, high = each.as_ratio()[2:6]
-    error = min(ratio * min(each.stderr, 0.5), 1e300)
-    return ["{} ({} to {})".format(*(to_digits_of(error, value) for value in (ratio, low, high)))]
-
-
-def _remark(each: estimates.Estimate) -> str:
-    return "" if each.status == "SOUND" else each.status.lower().replace("_", " ")
-
-
-def _sentence(note: str, about: str = "") -> str:
-    text = f"{about}{note}." if about else f"{note[0].upper()}{note[1:]}."
-    return textwrap.fill(text, _WIDTH, subsequent_indent="  ", break_on_hyphens=False)
-
-
-def _estimates(release: Any, level: float, truth: Truth | None) -> str:
-    found = estimates.estimates(release, level)
-    rows = [["parameter", "column", *_heads(release, level)]]
+def _estimates(release: Any, style: Style, truth: Truth | None) -> Grid:
+    rows = [["parameter", "column", *_heads(release, style)]]
     rows += [
-        [
-            printable(each.parameter),
-            printable(each.column),
-            *_numbers(each),
-            *_ratios(release, each),
-        ]
-        for each in found
+        [printable(each.parameter), printable(each.column), *_cells(release, each, style)]
+        for each in _listed(release, style.level)
     ]
-    further = [["truth", *(f"{value:g}" for value in truth[0])]] if truth else []
-    remarks = [_remark(each) for each in found]
-    further += [["", *remarks]] * any(remarks)
-    left = 1 if release.family.is_loss else 2  # Its parameters belong to no column.
-    lines = [[*row[:left], *row[2:], *(more[i] for more in further)] for i, row in enumerate(rows)]
-    return aligned(lines, left=left)
+    if truth:
+        true = ["truth", *(f"{value:g}" for value in truth[0])]
+        rows = [[*row[:-1], cell, row[-1]] for row, cell in zip(rows, true, strict=True)]
+    return Grid(rows, left=2).without_blanks()
 
 
-def _correlations(release: Any, truth: Truth | None) -> str:
-    correlation = estimates.correlation(release)
-    if correlation is None:
-        return ""
-    if len(correlation) > _MOST_CORRELATIONS:
-        return "The covariances are among the parameters of this release."
-    names = estimates.column_labels(release, len(correlation))
-    cells = [[f"{round(value, 2) + 0:.2f}" for value in row] for row in correlation]
-    for i, j in np.ndindex(correlation.shape):
-        cells[i][j] += f" (truth {truth[1][i, j]:.2f})" if truth and i != j else ""
-    lines = [[name, *row] for name, row in zip(names, cells, strict=True)]
-    return aligned([["correlation", *names], *lines], left=1)
+def _has_few(release: Any) -> bool:
+    return len(release.column_status) <= _MOST_CORRELATIONS
+
+
+def _correlations(release: Any, level: float, truth: Truth | None) -> Grid | Notes:
+    """The lower triangle."""
+    if (matrix := estimates.correlation(release)) is None:
+        return Notes()
+    if not _has_few(release):
+        return Notes(["The correlations and their intervals are in to_dict() and --table."])
+    names, found = (
+        estimates.column_labels(release, len(matrix)),
+        estimates.correlations(release, level),
+    )
+    cells = [[name, *[""] * (len(names) - 1)] for name in names]
+    for i, j, each in zip(*np.triu_indices(len(names), 1), found, strict=True):
+        numbers = (f"{round(value, 2) + 0:.2f}" for value in (each.estimate, each.low, each.high))
+        cells[j][i + 1] = "{} ({} to {})".format(*numbers)
+        cells[j][i + 1] += f", truth {truth[1][i, j]:.2f}" if truth else ""
+    return Grid([["correlation", *names[:-1]], *cells[1:]], left=1)

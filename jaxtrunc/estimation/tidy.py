@@ -18,11 +18,17 @@ def as_columns(release: Any, level: float, exponentiate: bool = False) -> dict[s
     if is_sweep:
         return by_fit(release, level)
     members = list(release) if np.ndim(release.status) else [release]
-    found = [(member, each) for member in members for each in estimates.estimates(member, level)]
+    found = [
+        (member, each)
+        for member in members
+        for each in (*estimates.estimates(member, level), *estimates.correlations(member, level))
+    ]
+    tests = {"p_value": [estimates.p_value_of(*pair) for pair in found]}
     found = [(member, each.as_ratio() if exponentiate else each) for member, each in found]
     groups = {"group": [member.groups[0] for member, _ in found]} if release.groups else {}
     fields = estimates.Estimate._fields
-    return groups | {name: [getattr(each, name) for _, each in found] for name in fields}
+    columns = groups | {name: [getattr(each, name) for _, each in found] for name in fields}
+    return columns | tests if estimates.has_tests(release) else columns
 
 
 def by_fit(batch: Any, level: float) -> dict[str, list]:

@@ -84,6 +84,8 @@ class Family:
     is_descriptive: ClassVar[bool] = False
     # Whether its rows are labels.
     has_levels: ClassVar[bool] = False
+    # Whether it gives their counts, and may cross several columns of them.
+    is_tally: ClassVar[bool] = False
     # Whether it is a `Loss`, whose parameters are any pytree.
     is_loss: ClassVar[bool] = False
     # Whether its rows end with a time to an event, and its release has a survival curve.

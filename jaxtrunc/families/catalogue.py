@@ -28,6 +28,7 @@ BUILT_IN = {
     "ContinuousBernoulli": Entry("proportions", "continuous-bernoulli"),
     "Summary": Entry("descriptive", "summary"),
     "Categorical": Entry("descriptive", "categorical"),
+    "Counts": Entry("descriptive", "counts"),
     "LinearRegression": Entry("regression", "linear"),
     "LogisticRegression": Entry("regression", "logistic"),
     "PoissonRegression": Entry("regression", "poisson-regression"),

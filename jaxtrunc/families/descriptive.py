@@ -12,7 +12,7 @@ from jax import Array
 from jaxtrunc._core import checks
 from jaxtrunc._core.labels import checked_levels
 from jaxtrunc._core.tracing import is_traced, static
-from jaxtrunc.families.base import Family, Params, at_least_tiny
+from jaxtrunc.families.base import Family, Links, Params, at_least_tiny
 
 _MOST_QUANTILES = 99
 
@@ -28,6 +28,8 @@ class Summary(Family):
         sd: Whether to estimate the standard deviations. With neither those nor quantiles, the
             means are more accurate.
         quantiles: Probabilities between 0 and 1, such as `(0.25, 0.5, 0.75)`.
+        totals: Whether to give each column's `count` of cells and their `total`, at no more cost.
+            Their errors are of the noise alone, unless the rows are weighted.
 
     Examples:
         >>> found = jt.fit(jt.secret_key(), jt.Summary(quantiles=[0.5]), x, epsilon=1.0, delta=0)
@@ -35,19 +37,23 @@ class Summary(Family):
         [[40.0, 170.0]]
     """
 
-    links: ClassVar = {"sd": "positive", "missing": "unit"}
+    links: ClassVar = {"sd": "positive", "missing": "unit", "count": "positive"}
     is_descriptive: ClassVar = True
     rows_are_features: ClassVar = True
     sd: bool = static()
     quantiles: tuple[float, ...] = static()
+    totals: bool = static()
 
-    def __init__(self, sd: bool = True, quantiles: Iterable[float] = ()) -> None:
-        if not isinstance(sd, bool | np.bool_):
-            raise TypeError("sd must be True or False")
+    def __init__(
+        self, sd: bool = True, quantiles: Iterable[float] = (), totals: bool = False
+    ) -> None:
+        for name, flag in [("sd", sd), ("totals", totals)]:
+            if not isinstance(flag, bool | np.bool_):
+                raise TypeError(f"{name} must be True or False")
         asked = checks.real_array("quantiles", quantiles, ranks=(0, 1)).reshape(-1)
         if is_traced(asked) or asked.size > _MOST_QUANTILES or np.any((asked <= 0) | (asked >= 1)):
             raise ValueError(f"quantiles must be at most {_MOST_QUANTILES} numbers between 0 and 1")
-        vars(self).update(sd=bool(sd), quantiles=tuple(asked.tolist()))
+        vars(self).update(sd=bool(sd), quantiles=tuple(asked.tolist()), totals=bool(totals))
 
     @property
     def ranks(self) -> dict[str, int]:  # type: ignore[override]
@@ -60,7 +66,7 @@ class Summary(Family):
 
     def shapes(self, columns: int) -> dict[str, tuple[int, ...]]:
         shapes: dict[str, tuple[int, ...]] = dict.fromkeys(
-            ["mean", "missing"] + ["sd"] * self.sd, (columns,)
+            ["mean", "missing"] + ["sd"] * self.sd + ["count", "total"] * self.totals, (columns,)
         )
         return shapes | ({"quantiles": (len(self.quantiles), columns)} if self.quantiles else {})
 
@@ -87,13 +93,23 @@ class Categorical(Family):
     """
 
     ranks: ClassVar = {"p": 1}
-    links: ClassVar = {"p": "unit"}
+    links: ClassVar[Links] = {"p": "unit"}
     is_descriptive: ClassVar = True
     has_levels: ClassVar = True
     levels: tuple[Any, ...] | None = static()
 
     def __init__(self, levels: Iterable[Any] | None = None) -> None:
         vars(self)["levels"] = None if levels is None else checked_levels("levels", levels)
+
+    @property
+    def keys(self) -> int:
+        """The number of columns that its levels are of."""
+        return len(first) if isinstance(first := (self.levels or [0])[0], tuple) else 1
+
+    @property
+    def pools(self) -> bool:
+        """Whether its last level stands for all the labels that were too rare to be found."""
+        return self.levels is not None and self.levels[-1] in (None, (None,) * self.keys)
 
     def with_levels(self, levels: Sequence[Any]) -> "Categorical":
         """The same family, with the levels that were found."""
@@ -107,7 +123,7 @@ class Categorical(Family):
         return self
 
     def shapes(self, columns: int) -> dict[str, tuple[int, ...]]:
-        return {"p": (self.statistic_size(columns) + 1,)}
+        return dict.fromkeys(self.ranks, (self.statistic_size(columns) + 1,))
 
     def statistic_size(self, columns: int) -> int:
         if self.levels is None:
@@ -131,12 +147,41 @@ class Categorical(Family):
         return theta
 
     def sample(self, key: Array, theta: Array, n: int) -> Array:
-        p = self.to_params(theta)["p"]
+        (p,) = self.to_params(theta).values()
         return jax.random.choice(key, p.size, (n, 1), p=p).astype(theta.dtype)
 
     def to_params(self, theta: Array) -> Params:
-        return {"p": jax.nn.softmax(jnp.pad(theta, (0, 1)))}
+        return dict.fromkeys(self.ranks, jax.nn.softmax(jnp.pad(theta, (0, 1))))
 
     def from_params(self, params: Params) -> Array:
-        logs = jnp.log(at_least_tiny(params["p"]))
+        (name,) = self.ranks
+        logs = jnp.log(at_least_tiny(params[name]))
         return logs[:-1] - logs[-1]
+
+
+class Counts(Categorical):
+    """A cross-tabulation of up to four columns of labels.
+
+    It estimates `count`, in the order of `release.levels`, which for several columns are tuples.
+    The errors are of the noise alone, unless the rows are weighted. `release.independence` tests
+    the columns. A person with several rows counts as one, divided among their cells.
+
+    Args:
+        levels: The cells, if they are public. A row in none counts as missing, and `delta` may be
+            zero. By default each column's common labels are found privately, and the cells are all
+            their combinations. A last one, of `None`, pools the rest.
+
+    Examples:
+        >>> table = {"sex": rng.choice(["f", "m"], 20_000), "smokes": rng.random(20_000) < 0.2}
+        >>> found = jt.fit(jt.secret_key(), jt.Counts(), table, epsilon=1.0, delta=1e-6)
+        >>> found.levels[1], found.params["count"].round(-3).tolist()
+        (('f', 'True'), [8000.0, 2000.0, 8000.0, 2000.0, 0.0])
+    """
+
+    ranks: ClassVar = {"count": 1}
+    links: ClassVar = {"count": "positive"}
+    is_tally: ClassVar = True
+
+    def __init__(self, levels: Iterable[Any] | None = None) -> None:
+        listed = None if levels is None else checked_levels("levels", levels, may_cross=True)
+        vars(self)["levels"] = listed

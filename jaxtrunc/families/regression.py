@@ -92,6 +92,7 @@ class LogisticRegression(Regression):
     """`y` is 1 with probability `sigmoid(intercept + coef . x)`, and else 0. Estimates both."""
 
     responses: ClassVar = "0 or 1"
+    ratio: ClassVar = "odds ratio"
     is_classifier: ClassVar = True
     has_bounded_scores: ClassVar = True
     has_known_variance: ClassVar = True
@@ -129,6 +130,7 @@ class PoissonRegression(Regression):
 
     takes_offset: ClassVar = True
     responses: ClassVar = "a whole number from 0"
+    ratio: ClassVar = "rate ratio"
     has_known_variance: ClassVar = True
     safe_step: ClassVar = 1.5
 

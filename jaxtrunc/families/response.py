@@ -48,6 +48,7 @@ class Regression(Family):
     # A move of the predictor that changes the curvature by a factor of about e. If none is known,
     # a trust region is used.
     safe_step: ClassVar[float | None] = None
+    ratio: ClassVar[str | None] = None  # What the exponential of a coefficient is called.
 
     def loss(self, predictor: Array, y: Array, dispersion: Array) -> Array:
         """Such as the negative log-likelihood."""

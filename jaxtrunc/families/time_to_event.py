@@ -82,6 +82,7 @@ class HazardRegression(PoissonRegression):
     has_curve: ClassVar = True
     takes_offset: ClassVar = False
     responses: ClassVar = "a time from 0"
+    ratio: ClassVar = "hazard ratio"
 
     def draw_response(self, key: Array, predictor: Array, params: Params) -> Array:
         self._lacks("sampler")

@@ -38,7 +38,7 @@ def set_aside(
     rows, (groups, columns) = table.rows, table.shape
     groups = table.among or groups
     if not rows.are_people and not rows.is_weighted:
-        return grant, no_clusters
+        return grant, lambda *asked: no_clusters(*asked) + rows.weighting.capping
     unit = grant.sigma_for(norm, 2 * (2 * columns) ** (1 / norm)) * groups / rows.count
     cheap = _AIMED_NOISE * (_MOST_SHARE / 4) ** (1 / norm) / unit
     limit = jnp.clip(jnp.sqrt(cheap), _LIMIT, _WEIGHTED_LIMIT if rows.is_weighted else _LIMIT)
@@ -69,7 +69,7 @@ def set_aside(
         people = people._replace(rows=people.rows.by_part(with_squared_parts))
         (total, sigma), _ = bounded_sum(account, people, account.remaining)
         between, within = jnp.split(jnp.maximum(total, 0), 2, axis=1)
-        usual, capping = (jnp.reshape(each, (-1, 1)) for each in rows.weighting)
+        usual, capping = (jnp.reshape(each, (-1, 1)) for each in rows.weighting[:2])
         # Weights make the part small, and noise must not pass for that.
         doubt = sigma / 2 + rows.is_weighted * (sigma / usual) ** 2 * 4 / (between + within)
         part = (between + usual * doubt) / (between + within + doubt)

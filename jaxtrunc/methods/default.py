@@ -2,7 +2,7 @@
 
 from jaxtrunc.estimation.prior import Prior
 from jaxtrunc.estimation.problem import Problem
-from jaxtrunc.estimation.release import Release
+from jaxtrunc.estimation.release import Release, with_size
 from jaxtrunc.methods.full_batch.scan import scan_to_release
 from jaxtrunc.methods.lifetimes.censored_family import censored_to_release
 from jaxtrunc.methods.lifetimes.hazards import hazards_to_release
@@ -24,10 +24,11 @@ def fit_by_default(
     truncation: Truncation,
 ) -> Release:
     """A few steps on the whole table, wherever that is kept. It is not for a descriptive family."""
+    size = rows.noisy_count if rows.is_group else None
     if not problem.is_weighted:
-        return _fit(grant, rows, problem, prior, truncation)
+        return with_size(_fit(grant, rows, problem, prior, truncation), size)
     grant, rows, capped = weighted_rows(grant, rows)
-    return capped.noted_in(_fit(grant, rows, problem, prior, truncation))
+    return with_size(capped.noted_in(_fit(grant, rows, problem, prior, truncation)), size)
 
 
 def _fit(

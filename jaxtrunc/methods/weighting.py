@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc.estimation.release import Release
+from jaxtrunc.estimation.release import Release, with_size
 from jaxtrunc.methods.newton.norms import NormHistogram
 from jaxtrunc.methods.octaves import octave_histogram, share_for
 from jaxtrunc.privacy.accounting.account import Noisy
@@ -30,6 +30,8 @@ class Capped(NamedTuple):
     cap: Array  # NaN if no weights showed.
     cut: Array  # The part of the total weight that is above it.
     mean_part: Array  # What a row counts for, on average.
+    rows: Array  # The noisy number that have a weight.
+    rows_sigma: Array
 
     def noted_in(self, release: Release) -> Release:
         """The release says so, and its advice is in whole rows. Its first axis is of the groups."""
@@ -38,9 +40,11 @@ class Capped(NamedTuple):
         def for_each(values: Array) -> Array:
             return jnp.broadcast_to(values.reshape(*shape[:1], *[1] * len(shape[1:])), shape)
 
-        cap, cut, mean_part = map(for_each, self)
+        cap, cut, mean_part = map(for_each, self[:3])
         needed = jnp.ceil(release.rows_needed / mean_part)
-        return dataclasses.replace(release, rows_needed=needed, weights={"cap": cap, "cut": cut})
+        release = dataclasses.replace(release, rows_needed=needed, weights={"cap": cap, "cut": cut})
+        # A size is a number of rows, and not of their parts.
+        return with_size(release, release.size and Noisy(self.rows, self.rows_sigma))
 
 
 def weighted(grant: Grant, table: Grouped, norm: int) -> tuple[Grant, Grouped, Capped]:
@@ -52,7 +56,7 @@ def weighted(grant: Grant, table: Grouped, norm: int) -> tuple[Grant, Grouped, C
     account = own.open_for(norm)
     weights, seen, _ = octave_histogram(account, table, lambda t: t[:, :1], account.remaining)
     mu = 1 / grant.sigma_for(norm, 1.0)
-    of_group = functools.partial(_capped, mu=mu, columns=columns - 1)
+    of_group = functools.partial(_capped, sigma=seen.sigma, mu=mu, columns=columns - 1)
     capped, usual_part = jax.vmap(of_group)(weights, seen.value)
 
     def part(block: Array) -> Array:
@@ -60,7 +64,8 @@ def weighted(grant: Grant, table: Grouped, norm: int) -> tuple[Grant, Grouped, C
         return block[:, 0] / by_row(capped.cap, codes)
 
     totals = capped.mean_part * seen.value
-    weighting = Weighting(usual_part, totals * jnp.square(ALIGNMENT * capped.cut))
+    capping = totals * jnp.square(ALIGNMENT * capped.cut) + rows.weighting.capping
+    weighting = Weighting(usual_part, capping, capped.cap / (1 - capped.cut))
     view = rows.weighted(part, weighting).counted(Noisy(jnp.sum(totals), seen.sigma))
     return grant, table._replace(rows=view), capped
 
@@ -72,24 +77,28 @@ def weighted_rows(grant: Grant, rows: Rows) -> tuple[Grant, Rows, Capped]:
     return grant, table.rows.counted(Noisy(sizes.value[0], sizes.sigma)), capped
 
 
-def _capped(
-    weights: NormHistogram,
-    rows: Array,
-    mu: Array,
+def squared_radius(
     columns: int,
     *,
     # An estimate's noise is about that of a mean within this many sds, and the root of the
     # columns more, on this part of the budget [weights].
     radius: float = 2.5,
     part_of_budget: float = 0.6,
+) -> float:
+    """The variance of an estimate's noise, in its column's, times `(rows * mu)^2`."""
+    return (radius + columns**0.5) ** 2 / part_of_budget
+
+
+def _capped(
+    weights: NormHistogram, rows: Array, sigma: Array, mu: Array, columns: int
 ) -> tuple[Capped, Array]:
     """The cap that minimises an estimate's mean squared error, and `Weighting.usual_part`."""
-    size = (radius + columns**0.5) ** 2 / part_of_budget
-    cap = weights.best_radius(jnp.maximum(rows, 1), mu, size, ALIGNMENT)
+    cap = weights.best_radius(jnp.maximum(rows, 1), mu, squared_radius(columns), ALIGNMENT)
     # Far beyond the last bin that shows, a cap would only make every part coarse.
     cap = jnp.minimum(cap, 2 * jnp.max(weights.middles() * (weights.seen().masses > 0)))
     mean, cut = weights.clipped(0 * cap), weights.clipped(cap)
     usual_part = weights.mean_square(cap) / ((mean - cut) * cap)
-    found = Capped(cap, cut / mean, (mean - cut) / cap), jnp.minimum(usual_part, 1)
-    nothing = Capped(*jnp.array([jnp.nan, 0, 1], cap.dtype)), jnp.ones_like(cap)
+    size = rows, sigma * jnp.sqrt(jnp.sum(weights.seen().masses > 0, dtype=cap.dtype) + 1)
+    found = Capped(cap, cut / mean, (mean - cut) / cap, *size), jnp.minimum(usual_part, 1)
+    nothing = Capped._make([*jnp.array([jnp.nan, 0, 1], cap.dtype), *size]), jnp.ones_like(cap)
     return jax.tree.map(lambda a, b: jnp.where(rows > 0, a, b), found, nothing)

@@ -7,23 +7,26 @@ shares apart. So every query is charged for the larger of its sensitivity under 
 Sums of vectors, second moments and histograms have that already. A total weight asks `is_group`.
 
 Every group is read from the whole table, so its size sets no shape and no subset. A fit is told a
-noisy size. Histograms need none of this, and count `all_at_once`: see `column_queries`.
+noisy size. Histograms need none of this, and count `all_at_once`: see `column_queries`. A condition
+on the rows makes one group, of those that meet it.
+
+A person in up to `g` groups has `g` entries in the table, no two in the same group. Replacing them
+shows each group a replacement, an addition or a removal, with at most `g` of them added and `g`
+removed. So the cost in `mu^2`, or for Laplace noise in epsilon, is at most `g` times that of one
+entry, which `Grant.in_each_of` divides by. Where groups are pooled, see `Grouped.overlap`.
 """
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core.precision import in_precision, native_float, needs_double
-from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.privacy.accounting.account import Noisy, public_words
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.input.people import RaggedTable
 from jaxtrunc.privacy.noise.randomness import fork
 from jaxtrunc.privacy.queries.column_queries import group_sizes
 from jaxtrunc.privacy.rows.base import Rows
@@ -38,16 +41,13 @@ _MANY_COUNTS = 2**13
 _MOST_COUNTS = 2**19
 
 
-def for_each_group(
-    grant: Grant, rows: Rows, codes: Array, count: int, fit: Callable[[Grant, Rows], T]
-) -> T:
-    """The stacked results of `fit` for the rows whose code is 0, 1, ... up to `count`."""
-    of_codes = Rows(codes.astype(rows.dtype), filled=rows._filled)
-    sizes, rest = measure_sizes(identified(grant), Grouped(of_codes, count), 2)
+def for_each_group(grant: Grant, rows: Rows, count: int, fit: Callable[[Grant, Rows], T]) -> T:
+    """The stacked results of `fit` for the rows whose last column is 0, 1, ... up to `count`."""
+    sizes, rest = measure_sizes(identified(grant), Grouped(rows, count), 2)
 
     def next_group(key: Array, group: tuple[Array, Array]) -> tuple[Array, T]:
         (own, key), (code, size) = fork(key), group
-        members = rows._group(codes == code, Noisy(size, sizes.sigma))
+        members = rows._group(code, Noisy(size, sizes.sigma))
         return key, fit(rest._replace(key=own), members)
 
     return lax.scan(next_group, rest.key, (jnp.arange(count), sizes.value))[1]
@@ -111,17 +111,3 @@ def _words(key: Array, count: int) -> tuple[Array, Array]:
 def _shown_words(grant: Grant, count: int) -> tuple[Array, Grant]:
     words, key = _words(grant.key, count)
     return words, grant._replace(key=key)
-
-
-def with_codes(x: Any, codes: Any) -> Any:
-    """A table of rows or of people, with the code of each one's group as a last column."""
-    if isinstance(x, RaggedTable):
-        values = with_codes(x.values, np.repeat(codes, np.diff(x.starts)))
-        return RaggedTable(values, x.starts, (*x.shape[:2], x.shape[2] + 1))
-    xp: Any = jnp if is_traced(codes) or isinstance(x, jax.Array) else np
-    x = in_precision(
-        x, np.float64 if needs_double(x) and xp is np else native_float(needs_double(x))
-    )
-    x = x[:, None] if x.ndim == 1 else x
-    column = xp.broadcast_to(codes.reshape(-1, *[1] * (x.ndim - 1)), (*x.shape[:-1], 1))
-    return xp.concatenate([x, column.astype(x.dtype)], axis=-1)

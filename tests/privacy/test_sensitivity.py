@@ -87,7 +87,7 @@ def test_nor_when_a_whole_person_is_replaced_by_one_with_other_rows(name):
 @pytest.mark.parametrize("name", [*UNIT_QUERIES, *WEIGHTED])
 def test_a_row_that_changes_its_group_costs_each_group_half(name):
     def group(x):
-        return Rows(x[:, 1:])._group(x[:, 0] > 0, Noisy(*np.float32([30, 1])))
+        return Rows(jnp.roll(x, -1, axis=1))._group(1, Noisy(*np.float32([30, 1])))
 
     own, reached = Probe(name, group), []
     half = 0.5 ** (1 / own.norm)

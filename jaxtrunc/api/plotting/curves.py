@@ -1,12 +1,12 @@
 """A picture of survival curves, with one for each group."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from jaxtrunc.api.plotting.layout import short
-from jaxtrunc.estimation import estimates, text
-from jaxtrunc.estimation.curve import Curve, band
+from jaxtrunc.estimation import estimates, remarks
+from jaxtrunc.estimation.curve import band, resampled
 from jaxtrunc.estimation.intervals import z_for
 from jaxtrunc.estimation.release import Release
 
@@ -26,7 +26,7 @@ def draw_curves(figure: "Figure", release: Release) -> None:
     figure.set_size_inches(7.5, 4.8)
     axes, lines = figure.add_subplot(), []
     for number, member in enumerate(drawn):
-        curve, color = _at(member.curve, times), f"C{number}"
+        curve, color = resampled(member.curve, times), f"C{number}"
         low, high = band(curve, z_for(0.95))
         axes.fill_between(times, low, high, step="mid", alpha=0.2, linewidth=0, color=color)
         lines += axes.step(times, curve.survival, where="mid", color=color)
@@ -37,16 +37,6 @@ def draw_curves(figure: "Figure", release: Release) -> None:
     axes.set_xlabel(short(release.columns[0]) if release.columns else "time", parse_math=False)
     axes.set(ylabel="survival", ylim=(0, 1.02))
     axes.margins(x=0)
-    said = [text.cost(release).splitlines()[0], "Bands are 95% intervals at each time."]
+    said = [remarks.cost(release)[0], "Bands are 95% intervals at each time."]
     said += [f"{len(drawn)} of {len(members)} groups are drawn."] * (len(drawn) < len(members))
     figure.suptitle(" ".join(said), fontsize=10, wrap=True)
-
-
-def _at(curve: Any, times: np.ndarray) -> Curve:
-    """With a constant hazard between its knots."""
-    known = np.isfinite(curve.times)
-    logs, stderr = (
-        np.interp(times, curve.times[known], each[known], left=np.nan, right=np.nan)
-        for each in (np.log(np.maximum(curve.survival, 1e-6)), curve.stderr)
-    )
-    return Curve(times, np.exp(logs), stderr)

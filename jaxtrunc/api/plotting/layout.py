@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from jaxtrunc._core.printing import shortened
-from jaxtrunc.estimation import text
+from jaxtrunc.estimation import remarks
 from jaxtrunc.estimation.estimates import Estimate
 
 if TYPE_CHECKING:
@@ -33,7 +33,7 @@ def panels(figure: "Figure", count: int, height: float) -> list["Axes"]:
 def caption(figure: "Figure", releases: Sequence[Any], more: str) -> None:
     """What the `releases` cost, and `more`."""
     said = [
-        text.cost(*releases).splitlines()[0],
+        remarks.cost(*releases)[0],
         "Black lines and those through points are 95% intervals.",
         more,
     ]

@@ -67,12 +67,17 @@ def said_of(column: Measured, norm: int) -> Said:
     return Said(params, stderr, _status(column, params["missing"]), _histogram(column, rows[0]))
 
 
-def _missing(column: Measured, norm: int) -> tuple[Array, Array]:
-    """Missing cells are claimed only where they plainly show. Fewer widen the interval."""
-    count, sigma = column.missing
+def claimed_missing(missing: Noisy, norm: int) -> tuple[Array, Array]:
+    """Missing cells are claimed only where they plainly show. Fewer give a further error."""
+    count, sigma = missing
     claimed = jnp.where(count > threshold(tuning.CLEAR, norm) * sigma, count, 0)
+    return claimed, jnp.maximum(count - claimed, 0) / Z
+
+
+def _missing(column: Measured, norm: int) -> tuple[Array, Array]:
+    (claimed, withheld), sigma = claimed_missing(column.missing, norm), column.missing.sigma
     size = claimed + column.cells
-    share, withheld = claimed / size, jnp.maximum(count - claimed, 0) / Z
+    share = claimed / size
     noise = sigma**2 * (tuning.WIDENING[norm] ** 2 + share**2 * column.counted.total_variance)
     sampling = share * (1 - share) * size * jnp.maximum(column.effects[0], 1)
     return share, jnp.sqrt(noise + withheld**2 + sampling) / size

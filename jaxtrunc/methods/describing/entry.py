@@ -11,21 +11,20 @@ from jax import Array
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.methods.describing.shares import count_levels
 from jaxtrunc.methods.describing.summary import summarize
+from jaxtrunc.methods.describing.tallies import count_cells
 from jaxtrunc.methods.weighting import weighted
 from jaxtrunc.privacy.accounting.grant import Grant
-from jaxtrunc.privacy.groups import all_at_once, with_codes
-from jaxtrunc.privacy.input.source import Source
-from jaxtrunc.privacy.program import run_anywhere, run_on_units
+from jaxtrunc.privacy.groups import all_at_once
+from jaxtrunc.privacy.program import run_anywhere
 from jaxtrunc.privacy.queries.grid import POINTS
 from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.grouped import Grouped
 
 
 class Setting(NamedTuple):
-    """How a table is described. The `codes` are secret."""
+    """How a table is described."""
 
-    codes: Any  # Each row's or person's place among the `groups`, of which the result is a batch.
-    groups: Sequence[Any] | None
+    groups: int | None  # If so, its last column holds their codes, and the result is a batch.
     norm: int  # Of the noise. One is Laplace.
     is_weighted: bool  # If so, the table's first column holds the weights.
 
@@ -39,7 +38,7 @@ def of_labels(grant: Grant, x: Any, families: Sequence[Any], setting: Setting) -
     """As `of_numbers`, for a table of integer codes, with a `Categorical` for each column."""
     levels = [len(family.levels) for family in families]
     # The program needs only the room for them, and so is shared.
-    pools = families[0].levels[-1] is None
+    pools = families[0].pools
     room = 1 << (max(levels) - 1).bit_length() if pools else max(levels)
     shared = families[0].with_levels([*range(room - pools), *[None] * pools])
     batch = _run(grant, x, setting, shared, np.array(levels, np.int32))
@@ -49,20 +48,18 @@ def of_labels(grant: Grant, x: Any, families: Sequence[Any], setting: Setting) -
 def _column(batch: Release, place: int, family: Any) -> Release:
     index = (slice(None),) * (np.ndim(batch.status) - 1) + (place,)
     own = jax.tree.map(lambda leaf: leaf[index], batch)
-    params, stderr = (
-        {"p": each["p"][..., : len(family.levels)]} for each in (own.params, own.stderr)
-    )
-    return dataclasses.replace(own, family=family, params=params, stderr=stderr)
+
+    def used(tree: Any) -> Any:
+        rank = np.ndim(own.status)
+        return jax.tree.map(lambda a: a[..., : len(family.levels)] if a.ndim > rank else a, tree)
+
+    parts = {name: used(getattr(own, name)) for name in ("params", "stderr", "tally")}
+    return dataclasses.replace(own, family=family, **parts)
 
 
 def _run(grant: Grant, x: Any, setting: Setting, *public: Any) -> Release:
-    codes, groups, norm, is_weighted = setting
-    count = None if groups is None else len(groups)
-    fixed = {"norm": norm, "groups": count, "is_weighted": is_weighted}
-    x = x if groups is None else with_codes(x, codes)
-    if isinstance(x, Source) or len(x.shape) < 3:
-        return run_anywhere(_describe, grant, x, *public, is_light=groups is None, **fixed)
-    return run_on_units(_describe, grant, x, None, None, *public, **fixed)
+    is_light = setting.groups is None
+    return run_anywhere(_describe, grant, x, *public, is_light=is_light, **setting._asdict())
 
 
 def _describe(
@@ -83,7 +80,8 @@ def _describe(
     def plain(grant: Grant, table: Grouped) -> Release:
         if levels is None:
             return summarize(grant, table, family, norm)
-        return count_levels(grant, table, family, levels, norm)
+        count = count_cells if family.is_tally else count_levels
+        return count(grant, table, family, levels, norm)
 
     def method(grant: Grant, table: Grouped) -> Release:
         if not is_weighted:

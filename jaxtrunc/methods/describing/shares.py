@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc.estimation.evidence import threshold
-from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released
+from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released, with_size
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.methods import clustering
 from jaxtrunc.methods.describing import tuning
@@ -66,7 +66,7 @@ def count_levels(grant: Grant, table: Grouped, family: Any, levels: Array, norm:
         stderr = jnp.hypot(noise, jnp.sqrt(effects * p * (1 - p) / total))
         faint = total < tuning.LEAST_TOTAL * jnp.maximum(total_sigma, sigma)
         gaps = jnp.where(gaps > threshold(tuning.CLEAR, norm) * sigma, gaps, 0)
-        is_pooled = (k == 1) & (family.levels[-1] is None)
+        is_pooled = (k == 1) & family.pools
         status = jnp.select(
             [faint & (gaps > 0), is_pooled], [ColumnStatus.EMPTY, ColumnStatus.NOT_FOUND]
         )
@@ -76,6 +76,7 @@ def count_levels(grant: Grant, table: Grouped, family: Any, levels: Array, norm:
         seen = RowCounts(advised_rows_for_labels(account, d), usable, 1)
         return released(family, outcome, seen, grant.cost({"estimate": jnp.ones_like(k)}, account))
 
-    return jax.vmap(jax.vmap(release))(
+    batch = jax.vmap(jax.vmap(release))(
         p, effects, total, total_sigma, counts.missing, jnp.tile(k, (groups, 1))
     )
+    return with_size(batch, None if table.groups is None else sizes)

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxtrunc.estimation.evidence import threshold
 from jaxtrunc.estimation.histogram import quantile_intervals, quantiles
-from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released
+from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released, with_size
 from jaxtrunc.estimation.status import Status
 from jaxtrunc.methods import clustering
 from jaxtrunc.methods.describing import tuning
@@ -21,6 +21,7 @@ from jaxtrunc.methods.describing.forecast import advised_rows
 from jaxtrunc.methods.describing.grids import grid_for
 from jaxtrunc.methods.describing.moments import Moments, moments_of
 from jaxtrunc.methods.describing.support import Counted, for_each_column
+from jaxtrunc.methods.describing.totals import with_totals
 from jaxtrunc.methods.locating.by_cell import find_by_cell
 from jaxtrunc.methods.locating.tuning import MODE
 from jaxtrunc.privacy.accounting.account import Account, Noisy
@@ -42,6 +43,8 @@ def summarize(grant: Grant, table: Grouped, family: Any, norm: int) -> Release:
     said = _with_quantiles(
         for_each_column(functools.partial(said_of, norm=norm))(measured), family.quantiles
     )
+    if family.totals:
+        said = with_totals(said, measured, sizes, table.rows, norm)
 
     def release(size: Array, said: Said) -> Release:
         params, stderr = ({name: each[name] for name in family.shapes(d)} for each in said[:2])
@@ -55,7 +58,7 @@ def summarize(grant: Grant, table: Grouped, family: Any, norm: int) -> Release:
         rows = RowCounts(advised_rows(opened.sigma_for(1.0, 1.0), norm, d), jnp.ones_like(size), d)
         return released(family, outcome, rows, grant.cost(shares, opened))
 
-    return jax.vmap(release)(sizes.value, said)
+    return with_size(jax.vmap(release)(sizes.value, said), None if table.groups is None else sizes)
 
 
 def _measure(

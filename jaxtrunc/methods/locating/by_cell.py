@@ -64,7 +64,7 @@ def _search(
         """The rows that the next round needs at the whole budget, and the most it may spend."""
         asked, aim = ~search.probe.done, tuning.SIGNAL_BY_CELL[norm]
         k = jnp.sum(jnp.any(asked, axis=0), dtype=rows.dtype)
-        noise = search.account.sigma_for((2 * k) ** (1 / norm), 1.0)
+        noise = search.account.sigma_for((2 * k) ** (1 / norm) * table.overlap(norm), 1.0)
         affordable = jnp.minimum(most * k / asked.shape[1], search.account.remaining - reserve)
         needs = noise / (sizes * search.present)
         # One that could not show at any affordable share is not worth the others' budget.

@@ -72,7 +72,7 @@ class Table(NamedTuple):
 
     def independent(self, rows: Array) -> Array:
         """How many plain rows have the error of that many of these, from sampling and a cap."""
-        usual, capping = (jnp.reshape(each, ()) for each in self.rows.weighting)
+        usual, capping = (jnp.reshape(each, ()) for each in self.rows.weighting[:2])
         return rows / (usual + capping * rows / self.rows.count)
 
     def whole_if(self, condition: Array) -> "Table":

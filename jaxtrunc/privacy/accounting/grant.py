@@ -32,10 +32,15 @@ class Grant(NamedTuple):
     portion: Any = None  # Of its `mu^2`, or for Laplace noise of its `epsilon`. By default, all.
     hidden: Any = 0.0  # The part of `delta` that went to hiding rare labels.
     fit_id: Any = None  # See `Budget`.
+    repeats: Any = None  # How many times over one person pays for each query. By default, once.
 
     @property
     def _own(self) -> Any:
         return 1.0 if self.portion is None else self.portion
+
+    @property
+    def _usable(self) -> Any:
+        return self._own if self.repeats is None else self._own / self.repeats
 
     def open(self, hides_bins: bool = False) -> Account:
         """An account for Gaussian queries, which has all of it."""
@@ -43,7 +48,8 @@ class Grant(NamedTuple):
         epsilon, delta = self.epsilon + jnp.log1p(-self.hidden), self.delta - self.hidden
         account = open_account(self.key, epsilon, delta, hides_bins)
         return account._replace(
-            mu=account.mu * self._own**0.5, threshold_delta=account.threshold_delta + self.hidden
+            mu=account.mu * self._usable**0.5,
+            threshold_delta=account.threshold_delta + self.hidden,
         )
 
     def open_for(self, norm: int) -> Account:
@@ -51,7 +57,7 @@ class Grant(NamedTuple):
         if norm == 2:
             return self.open()
         valid = is_valid_budget(self.epsilon, 0.5) & (self.delta >= 0) & (self.delta < 1)
-        epsilon = jnp.where(valid, self.epsilon, 0.5) * self._own * (1 - MARGIN)
+        epsilon = jnp.where(valid, self.epsilon, 0.5) * self._usable * (1 - MARGIN)
         key, zero = draw_words(self.key, 0)[1], jnp.zeros_like(epsilon)
         return LaplaceAccount(key, epsilon, zero + valid, zero + self.hidden)
 
@@ -66,6 +72,10 @@ class Grant(NamedTuple):
             self._replace(key=own, portion=self._own * share),
             self._replace(key=other, portion=self._own * (1 - share)),
         )
+
+    def in_each_of(self, groups: int) -> "Grant":
+        """For a table in which one person may be in that many groups. See `privacy.groups`."""
+        return self if groups == 1 else self._replace(repeats=float(groups))
 
     def split(self, *shares: float) -> list["Grant"]:
         """Grants with those parts of `epsilon` and `delta`, which add up by basic composition."""
@@ -96,7 +106,7 @@ class Grant(NamedTuple):
         exact = jnp.asarray(exact & (self.epsilon > 0) & gives_exact_noise(self.key))
         if account is None:
             return Budget(self.epsilon, self.delta, unknown, unknown, shares, exact)
-        delta, mu = self.delta, account.mu / self._own**0.5
+        delta, mu = self.delta, account.mu / self._usable**0.5
         if is_laplace:  # It needs no delta but for hiding labels.
             delta, mu = jnp.where(account.remaining > 0, account.threshold_delta, delta), unknown
         shares = {name: share * self._own for name, share in shares.items()}

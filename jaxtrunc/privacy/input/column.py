@@ -2,7 +2,9 @@
 
 import dataclasses
 import enum
+import functools
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -11,7 +13,7 @@ from jaxtrunc._core.checks import is_real
 from jaxtrunc._core.labels import id_of, text_of
 from jaxtrunc._core.tracing import is_traced
 from jaxtrunc.privacy.input import cells
-from jaxtrunc.privacy.input.labels import Labels, factorized
+from jaxtrunc.privacy.input.labels import Labels, factorized, plain_numbers
 
 
 class Kind(enum.Enum):
@@ -48,6 +50,12 @@ class Column:
         """The number of columns that it stands for."""
         return math.prod(self.cells.shape[1:][-1:])
 
+    def __getitem__(self, rows: Any) -> "Column":
+        """Those rows, on the host."""
+        missing, written = (a if a is None else a[rows] for a in (self.missing, self.as_written))
+        own = np.asarray(self.cells)[rows]
+        return dataclasses.replace(self, cells=own, missing=missing, as_written=written, index=None)
+
     def require_numbers(self, argument: str) -> None:
         """Raise unless its kind can be read as numbers."""
         if self.kind in (Kind.DATE, Kind.TIME, Kind.OTHER):
@@ -73,7 +81,12 @@ class Column:
 
     def labels(self, argument: str) -> Labels:
         """Each cell's label, in row-major order."""
-        return factorized(self._on_host(argument), self.missing, text_of)
+        self._on_host(argument)
+        return self._labels
+
+    @functools.cached_property
+    def _labels(self) -> Labels:
+        return factorized(self._on_host(""), self.missing, text_of)
 
     def ids(self, argument: str) -> Labels:
         """As `labels`, for text that is never shown, and so is never cut short."""
@@ -86,3 +99,18 @@ class Column:
 
     def __repr__(self) -> str:
         return f"Column({self.name!r}, of {self.kind.value})"
+
+
+def stacked(parts: Sequence[Column]) -> Column:
+    """One below the other, with the kind of the first. No cell changes its number or its label."""
+    held = [part.cells for part in parts]
+    if len({each.dtype for each in held}) > 1:
+        held = [cells.objects(plain_numbers(each.ravel())).reshape(each.shape) for each in held]
+    missing = written = None
+    if any(part.missing is not None for part in parts):
+        gaps = (np.zeros(p.cells.shape, bool) if p.missing is None else p.missing for p in parts)
+        missing = np.concatenate([*gaps])
+    if parts[0].as_written is not None:
+        written = np.concatenate([part.as_written for part in parts])
+    own = np.concatenate(held)
+    return dataclasses.replace(parts[0], cells=own, missing=missing, as_written=written)

@@ -13,6 +13,7 @@ import jax
 import numpy as np
 
 from jaxtrunc._core.checks import is_real
+from jaxtrunc._core.labels import MOST_KEYS
 from jaxtrunc.privacy.input import cells, dataframes, lists
 from jaxtrunc.privacy.input.column import Column, Kind
 
@@ -44,6 +45,12 @@ def names_in(x: Any) -> list[str]:
     return [name for name, _ in _named_parts(x) or () if name is not None]
 
 
+def rows_in(x: Any) -> int | None:
+    """The length of a frame or of a dict of columns."""
+    parts = (part for _, part in _named_parts(x) or ())
+    return next((len(part) for part in parts if hasattr(part, "__len__")), None)
+
+
 def read_named(argument: str, x: Any, names: Sequence[str]) -> dict[str, Column]:
     """Those columns of a frame or a dict. The others are not looked at."""
     named = _named_parts(x) or ([(dataframes.name_of(x), x)] if dataframes.is_series(x) else [])
@@ -68,6 +75,44 @@ def read_column(argument: str, x: Any) -> Column:
     if len(named) != 1:
         raise ValueError(f"{argument} must be one column")
     return _named(argument, *named[0])
+
+
+def read_keys(argument: str, x: Any, rows: int | None = None) -> list[Column]:
+    """One column of labels or several: a frame, a matrix, or a short list of columns.
+
+    A list with an entry for each of the `rows` is one column, whatever it holds.
+    """
+    is_short = (
+        isinstance(x, list | tuple) and rows not in (None, len(x)) and 0 < len(x) <= MOST_KEYS
+    )
+    if is_short and all(isinstance(e, Column) or hasattr(e, "__array__") and e.shape for e in x):
+        return [read_column(argument, each) for each in x]
+    if not isinstance(x, np.ndarray) and len(named := _named_parts(x) or ()) > 1:
+        columns = [_named(argument, name, part) for name, part in named]
+    else:
+        columns = [whole := read_column(argument, x)]
+        if whole.cells.ndim == 2 and 1 < whole.width <= MOST_KEYS:
+            columns = apart(whole)
+    if len(columns) > MOST_KEYS:
+        raise ValueError(f"{argument} must have at most {MOST_KEYS} columns of labels")
+    return columns
+
+
+def apart(matrix: Column) -> list[Column]:
+    """Each of its columns by itself."""
+    places = range(matrix.width)
+    gaps = [None if matrix.missing is None else matrix.missing[:, place] for place in places]
+    return [replace(matrix, cells=matrix.cells[:, i], missing=gaps[i]) for i in places]
+
+
+def without(x: Any, names: Collection[str]) -> Any:
+    """A frame or a dict less those columns. If it has any of them, the rest become a dict."""
+    if not set(names) & set(names_in(x)):
+        return x
+    kept = [(name, part) for name, part in _named_parts(x) or () if name not in names]
+    if len(dict(kept)) < len(kept):
+        raise ValueError("x must not have two columns of the same name")
+    return dict(kept)
 
 
 def _named_parts(x: Any) -> list[tuple[str | None, Any]] | None:

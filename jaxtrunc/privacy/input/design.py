@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtrunc._core.devices import row_by_row
 from jaxtrunc.privacy.input import expressions, levels, lists, products
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.containers import read_named
@@ -51,7 +52,7 @@ class Design(NamedTuple):
         compared = (pair for pair in self.levels if any(f"{pair[0]}[T." in name for name in names))
         return {text: own[0] for text, own in compared if own}
 
-    def features(self, columns: Mapping[str, Column]) -> np.ndarray:
+    def features(self, columns: Mapping[str, Column]) -> Any:
         """A row with a missing value, or with a label that is no level, is NaN there."""
         listed, values = dict(self.levels), {}
         for factor in parse(self.formula).factors:
@@ -62,14 +63,19 @@ class Design(NamedTuple):
             else:
                 values[factor.text] = expressions.values_of(factor.node, columns)
 
-        def part(text: str, code: int | None) -> np.ndarray:
-            return values[text] if code is None else (values[text] == code) + 0 * values[text]
+        def of_rows(xp: Any, values: dict[str, Any]) -> Any:
+            def part(text: str, code: int | None) -> Any:
+                return values[text] if code is None else (values[text] == code) + 0 * values[text]
 
-        made = np.empty((len(next(iter(values.values()))), self.width()))
-        with np.errstate(all="ignore"):
-            for place, parts in enumerate(self._features()):
-                made[:, place] = math.prod(part(*each[1:]) for each in parts)
-        return made
+            made = (math.prod(part(*each[1:]) for each in parts) for parts in self._features())
+            if xp is not np:
+                return xp.stack([*made], axis=1)
+            whole = np.empty((len(next(iter(values.values()))), self.width()))
+            for place, feature in enumerate(made):  # So that no second copy is held.
+                whole[:, place] = feature
+            return whole
+
+        return row_by_row(of_rows, values)
 
     def _monomials(self) -> list[products.Monomial]:
         factors = parse(self.formula).factors
@@ -170,13 +176,14 @@ def _starting_with(reference: Any, own: Sequence[Any]) -> tuple[Any, ...]:
     return (*(same or [reference])[:1], *(level for level in own if level not in same[:1]))
 
 
-def in_order(labels: Sequence[str]) -> list[str]:
-    """Numbers by their value, and then words."""
+def in_order(labels: Sequence[Any]) -> list[Any]:
+    """Numbers by their value, and then words. Tuples go by their first entry, and so on."""
 
-    def rank(label: str) -> tuple[float, str]:
-        return (
-            float(label) if label.removeprefix("-").replace(".", "", 1).isdecimal() else math.inf
-        ), label
+    def rank(label: Any) -> tuple:
+        if isinstance(label, tuple):
+            return tuple(map(rank, label))
+        is_number = label.removeprefix("-").replace(".", "", 1).isdecimal()
+        return float(label) if is_number else math.inf, label
 
     return sorted(labels, key=rank)
 

@@ -7,36 +7,38 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxtrunc._core.devices import row_by_row, stays_on_device
 from jaxtrunc._core.labels import checked_levels
 from jaxtrunc.privacy.input import levels
 from jaxtrunc.privacy.input.column import Column
 
-_FUNCTIONS: dict[str, Callable] = {
-    name: getattr(np, name)
+# By their names in NumPy and in JAX.
+_FUNCTIONS = {
+    name: name
     for name in ("abs", "cos", "exp", "floor", "log", "log10", "log1p", "log2", "sin", "sqrt")
-} | {"I": np.positive}
-_ARITHMETIC: dict[type, Callable] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
+} | {"I": "positive"}
+_ARITHMETIC: dict[type, str] = {
+    ast.Add: "add",
+    ast.Sub: "subtract",
+    ast.Mult: "multiply",
+    ast.Div: "divide",
+    ast.Pow: "power",
+    ast.USub: "negative",
+    ast.UAdd: "positive",
 }
-_CONDITIONS: dict[type, Callable] = {
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-    ast.BitAnd: np.logical_and,
-    ast.And: np.logical_and,
-    ast.BitOr: np.logical_or,
-    ast.Or: np.logical_or,
-    ast.Invert: np.logical_not,
-    ast.Not: np.logical_not,
+_CONDITIONS: dict[type, str] = {
+    ast.Lt: "less",
+    ast.LtE: "less_equal",
+    ast.Gt: "greater",
+    ast.GtE: "greater_equal",
+    ast.Eq: "equal",
+    ast.NotEq: "not_equal",
+    ast.BitAnd: "logical_and",
+    ast.And: "logical_and",
+    ast.BitOr: "logical_or",
+    ast.Or: "logical_or",
+    ast.Invert: "logical_not",
+    ast.Not: "logical_not",
 }
 _OPERATORS = _ARITHMETIC | _CONDITIONS
 
@@ -71,16 +73,25 @@ def is_condition(node: ast.expr) -> bool:
 
 
 def evaluate(
-    node: ast.expr, column: Callable[[str], Any], is_among: Callable[[str, tuple], Any]
+    node: ast.expr,
+    column: Callable[[str], Any],
+    is_among: Callable[[str, tuple], Any],
+    xp: Any = np,
 ) -> Any:
     """Its value in each row. Raises if it is refused.
 
     It is given a `column` of floats for each name, and whether that column's label `is_among` some.
+    What uses a missing value is missing, unless the other side of an "and" or an "or" decides.
     """
 
     def apply(op: ast.AST, *operands: Any) -> Any:
-        is_missing = functools.reduce(np.logical_or, map(np.isnan, operands))
-        return np.where(is_missing, np.nan, _OPERATORS[type(op)](*operands))
+        name = _OPERATORS[type(op)]
+        is_missing = functools.reduce(xp.logical_or, map(xp.isnan, operands))
+        if name == "logical_and":
+            is_missing &= (operands[0] != 0) & (operands[1] != 0)
+        if name == "logical_or":
+            is_missing &= ~(xp.abs(operands[0]) > 0) & ~(xp.abs(operands[1]) > 0)
+        return xp.where(is_missing, np.nan, getattr(xp, name)(*operands))
 
     def value(node: ast.expr) -> Any:
         if (name := column_in(node)) is not None:
@@ -100,11 +111,12 @@ def evaluate(
                 return apply(op, value(left), value(right))
             case ast.BoolOp(op, operands):
                 return functools.reduce(functools.partial(apply, op), map(value, operands))
-            case ast.Compare(ops=[_, _, *_]):
-                raise _unbracketed()
+            case ast.Compare(left, [op, *ops], [right, *others]) if ops:
+                pairs = ast.Compare(left, [op], [right]), ast.Compare(right, ops, others)
+                return apply(ast.And(), *map(value, pairs))
             case ast.Call(ast.Name(name) | ast.Attribute(ast.Name("np"), name), [only], []):
                 if name in _FUNCTIONS:
-                    return _FUNCTIONS[name](value(only))
+                    return getattr(xp, _FUNCTIONS[name])(value(only))
         refused = ast.unparse(node.func if isinstance(node, ast.Call) else node)
         raise ValueError(
             f"formula must not use {refused!r}: only terms that look at one row are allowed, which "
@@ -134,21 +146,35 @@ def columns_in(node: ast.expr) -> list[str]:
     return list(dict.fromkeys([*numbers, *labels]))
 
 
-def values_of(node: ast.expr, columns: Mapping[str, Column]) -> np.ndarray:
+def values_of(node: ast.expr, columns: Mapping[str, Column]) -> Any:
     """For each row, with no warning whatever it holds. It must read at least one column."""
+    given: dict[str, Any] = {}
 
-    @functools.cache
-    def numbers(name: str) -> np.ndarray:
+    def note_numbers(name: str) -> np.float64:
         columns[name].require_numbers("x")
-        values = np.asarray(columns[name].numbers(), np.float64)
-        return np.where(np.isfinite(values), values, np.nan)
+        given[repr(name)] = columns[name].numbers()
+        return np.float64(1)
 
-    def is_among(name: str, listed: tuple) -> np.ndarray:
-        codes = levels.by_label(name, columns[name], [*listed, None])
-        return np.where(codes < 0, np.nan, codes < len(listed))
+    def note_labels(name: str, listed: tuple) -> np.float64:
+        given[repr((name, listed))] = _are_among(name, columns[name], listed)
+        return np.float64(1)
+
+    def of_rows(xp: Any, given: dict[str, Any]) -> Any:
+        given = {name: xp.asarray(each, float) for name, each in given.items()}
+        given = {name: xp.where(xp.isfinite(own), own, np.nan) for name, own in given.items()}
+        return evaluate(node, lambda name: given[repr(name)], lambda *both: given[repr(both)], xp)
 
     with np.errstate(all="ignore"):
-        return evaluate(node, numbers, is_among)
+        evaluate(node, note_numbers, note_labels)
+    return row_by_row(of_rows, given)
+
+
+def _are_among(name: str, column: Column, listed: tuple) -> Any:
+    if stays_on_device(column.cells):
+        both = levels.codes_among(name, column, listed), column.cells
+        return row_by_row(lambda _, both: (both[0] >= 0) + 0.0 * both[1], both)
+    codes = levels.by_label(name, column, [*listed, None])
+    return np.where(codes < 0, np.nan, codes < len(listed))
 
 
 def literal_levels(node: ast.expr) -> tuple[Any, ...]:

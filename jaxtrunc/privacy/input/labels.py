@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxtrunc._core.checks import is_real
-from jaxtrunc._core.labels import text_of
+from jaxtrunc._core.labels import key_of
 from jaxtrunc.privacy.input import cells
 
 
@@ -14,18 +14,39 @@ class Labels(NamedTuple):
     """A column of labels. Both fields are as secret as the rows."""
 
     codes: np.ndarray  # Each row's place in `texts`, or -1 if its label is missing.
-    texts: list[str]  # Each is some row's.
+    texts: list[Any]  # Of several columns, tuples. Each is some row's, until `only` drops rows.
 
     def codes_among(self, levels: Sequence[Any]) -> np.ndarray:
         """Each row's place among the public `levels`, or -1. A level `None` takes all the rest."""
-        places = {text_of(level): place for place, level in enumerate(levels)}
+        places = {key_of(level): place for place, level in enumerate(levels)}
         found = [places.get(text, places.get(None, -1)) for text in self.texts]
         return np.array([*found, -1], np.int32)[self.codes]
+
+    def only(self, kept: np.ndarray | None) -> "Labels":
+        """With no label in the rows that are not `kept`."""
+        return self if kept is None else self._replace(codes=np.where(kept, self.codes, -1))
 
     def recoded(self, codes: np.ndarray) -> "Labels":
         """Another column with these `codes`, and only the texts that they use."""
         used, places = np.unique(np.append(codes, -1), return_inverse=True)
         return Labels(places[:-1] - 1, [self.texts[code] for code in used[1:]])
+
+
+def crossed(columns: Sequence[Labels]) -> Labels:
+    """Each row's labels as a tuple, which is missing if any of them is. One column stays itself."""
+    if len(columns) == 1:
+        return columns[0]
+    is_whole = np.all([each.codes >= 0 for each in columns], axis=0)
+    own = [each.codes[is_whole] for each in columns]
+    places = np.zeros(len(own[0]), np.int64)
+    for each, codes in zip(columns, own, strict=True):
+        places = _distinct(places * len(each.texts) + codes)[1].astype(np.int64)
+    examples = np.zeros(places.max(initial=-1) + 1, np.int64)
+    examples[places] = np.arange(len(places))
+    found = np.full(len(is_whole), -1, np.int32)
+    found[is_whole] = places
+    texts = ([c.texts[i] for i in codes[examples]] for c, codes in zip(columns, own, strict=True))
+    return Labels(found, list(zip(*texts, strict=True)))
 
 
 def factorized(

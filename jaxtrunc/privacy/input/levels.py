@@ -8,9 +8,8 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._core.devices import row_by_row, stays_on_device
 from jaxtrunc._core.labels import text_of
-from jaxtrunc._core.tracing import is_traced
-from jaxtrunc.privacy.input import cells
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.labels import plain_numbers
 
@@ -24,14 +23,41 @@ def codes_among(argument: str, column: Column, levels: Sequence[Any]) -> Any:
     """
     values = np.array([_as_number(level) for level in levels])
     are_codes = column.is_array and column.kind == Kind.NUMBER and np.all(np.isnan(values))
-    if not is_traced(column.cells) and not are_codes:
+    if not stays_on_device(column.cells) and not are_codes:
         return by_label(argument, column, levels).reshape(column.cells.shape)
-    xp: Any = jnp if is_traced(column.cells) else np
     values = np.arange(len(levels)) if are_codes else np.nan_to_num(values, nan=np.inf)
-    order, given = np.argsort(values).astype(np.int32), xp.asarray(column.numbers())
-    with cells.quietly():
-        place = xp.clip(xp.searchsorted(xp.asarray(values[order]), given), 0, len(levels) - 1)
-        matches = (xp.asarray(values[order])[place] == given) & xp.isfinite(given)
+    return row_by_row(lambda xp, given: _places(xp, given, values), column.numbers())
+
+
+def crossed_codes_among(argument: str, columns: Sequence[Column], levels: Sequence[Any]) -> Any:
+    """As `codes_among`, where each level has a label for each of the `columns`."""
+    if len(columns) == 1:
+        return codes_among(argument, columns[0], levels)
+    # A code is a place among the levels' distinct beginnings, so it cannot overflow.
+    codes = np.zeros(columns[0].length, np.int32)
+    of_levels: np.ndarray = np.zeros(len(levels), np.int32)
+    for column, labels in zip(columns, zip(*levels, strict=True), strict=True):
+        distinct = {text_of(label): label for label in labels}
+        places = {text: place for place, text in enumerate(distinct)}
+        pairs = of_levels * len(places) + [places[text_of(label)] for label in labels]
+        known, of_levels = np.unique(pairs, return_inverse=True)
+        own = codes_among(argument, column, [*distinct.values()]).reshape(-1)
+        codes = _extended(codes, own, len(places), pairs if column is columns[-1] else known)
+    return codes
+
+
+def _extended(codes: Any, more: Any, count: int, known: np.ndarray) -> Any:
+    def places(xp: Any, both: tuple[Any, Any]) -> Any:
+        pairs = xp.where(xp.minimum(*both) < 0, -1, both[0] * count + both[1])
+        return _places(xp, pairs, known.astype(np.int32))
+
+    return row_by_row(places, (codes, more))
+
+
+def _places(xp: Any, given: Any, values: np.ndarray) -> Any:
+    order = np.argsort(values).astype(np.int32)
+    place = xp.clip(xp.searchsorted(xp.asarray(values[order]), given), 0, len(values) - 1)
+    matches = (xp.asarray(values[order])[place] == given) & xp.isfinite(given)
     return xp.where(matches, xp.asarray(order)[place], -1)
 
 
@@ -62,7 +88,7 @@ def are_alike(first: Any, second: Any) -> bool:
 
 def as_numbers(codes: Any) -> Any:
     """The `codes` as a column of a table, with NaN for -1."""
-    return (jnp if is_traced(codes) else np).where(codes < 0, np.nan, codes)
+    return row_by_row(lambda xp, codes: xp.where(codes < 0, np.nan, codes), codes)
 
 
 def as_traced_labels(codes: Any, levels: Sequence[Any]) -> Any:

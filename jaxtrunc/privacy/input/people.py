@@ -18,6 +18,8 @@ class RaggedTable:
     values: np.ndarray  # The rows alone, person after person.
     starts: np.ndarray  # Of each person's rows, and then their end.
     shape: tuple[int, int, int]
+    most_groups: int = 1  # See `People`.
+    capping: float = 0.0  # Public, and as in `Weighting`.
 
     def take(self, people: np.ndarray) -> np.ndarray:
         """That part of the array."""
@@ -29,11 +31,15 @@ class RaggedTable:
 
 
 class People(NamedTuple):
-    """Which rows are whose. It is as secret as the ids, but for its `size`."""
+    """Which rows are whose. It is as secret as the ids, but for its two sizes.
+
+    Once they are `in_groups`, each person has `most_groups` places in a row, one for each group.
+    """
 
     rows: np.ndarray  # Their numbers, person after person, and each one's in random order.
     owners: np.ndarray  # For each of those, its person's place.
     size: int
+    most_groups: int = 1
 
     def first_codes(self, codes: np.ndarray) -> np.ndarray:
         """Each person's first code that is not -1, so that the key chooses among their rows."""
@@ -47,13 +53,37 @@ class People(NamedTuple):
         """A column with a cell for each person."""
         return labels.recoded(self.first_codes(labels.codes))
 
-    def in_one_group_each(self, codes: np.ndarray) -> tuple["People", np.ndarray]:
-        """Each person without their rows in any group but their first, and that group."""
-        own = self.first_codes(codes)
-        kept = codes[self.rows] == own[self.owners]
-        return People(self.rows[kept], self.owners[kept], self.size), own
+    def only(self, kept: np.ndarray) -> "People":
+        """Without the rows that are not `kept`. Everyone keeps their place."""
+        own = kept[self.rows]
+        return self._replace(rows=self.rows[own], owners=self.owners[own])
 
-    def table(self, x: np.ndarray, most_rows: int, by_cell: bool) -> RaggedTable:
+    def groups_of_each(self, codes: np.ndarray) -> np.ndarray:
+        """For each person, the number of groups in which they have a row."""
+        owners, _ = self.only(codes >= 0)._memberships(codes)
+        return np.bincount(owners, minlength=self.size)
+
+    def in_groups(self, grant: Grant, codes: np.ndarray, most: int) -> tuple["People", Grant]:
+        """Each person's rows by group, in at most that many, which the key chooses evenly."""
+        (key, rest), people = fork(grant.key), self.only(codes >= 0)
+        owners, of_row = people._memberships(codes)
+        ranks = np.empty(len(owners), np.int64)
+        order = np.lexsort((host_words(key, 2 * len(owners)).view(np.uint64), owners))
+        ranks[order] = np.arange(len(owners)) - np.searchsorted(owners, owners)
+        places = (owners * most + ranks)[of_row]
+        kept = np.flatnonzero(ranks[of_row] < most)
+        kept = kept[np.argsort(places[kept], stable=True)]
+        placed = People(people.rows[kept], places[kept], self.size * most, most)
+        return placed, grant._replace(key=rest)
+
+    def _memberships(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The person of each distinct pair of a person and a group, and each row's pair."""
+        pairs, of_row = np.unique(self.owners << 32 | codes[self.rows], return_inverse=True)
+        return pairs >> 32, of_row
+
+    def table(
+        self, x: np.ndarray, most_rows: int, by_cell: bool, capping: float = 0.0
+    ) -> RaggedTable:
         """At most that many of each person's rows, with the complete ones first.
 
         If it is read `by_cell`, each column makes its own choice, whatever the others hold.
@@ -69,7 +99,8 @@ class People(NamedTuple):
 
         values = np.hstack([chosen(c[:, None]) for c in x.T]) if by_cell else chosen(x)
         starts = np.append(0, np.cumsum(np.minimum(sizes, most_rows)))
-        return RaggedTable(values, starts, (self.size, most_rows, x.shape[1]))
+        shape = self.size, most_rows, x.shape[1]
+        return RaggedTable(values, starts, shape, self.most_groups, capping)
 
 
 def gather_people(grant: Grant, ids: Labels) -> tuple[People, Grant]:

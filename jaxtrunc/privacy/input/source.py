@@ -1,19 +1,21 @@
 """Rows that stay on the host, and are read in chunks. Their number is public, as always."""
 
 import contextlib
+import dataclasses
 import itertools
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
 from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.input import table
-from jaxtrunc.privacy.input.containers import settled
+from jaxtrunc.privacy.input.containers import rows_in, settled
 from jaxtrunc.privacy.input.row_parts import read_parts
 
+T = TypeVar("T")
 # The sample that is kept in memory, for locating and the early steps.
-_SAMPLE_ROWS, _SAMPLE_ENTRIES, _FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
+_SAMPLE_ROWS, _SAMPLE_ENTRIES, FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
 _SLICE_ENTRIES = 2**20
 _FEWEST_FOR_A_WIDTH = 1_000  # Rows. As many decide the layout of a file.
 
@@ -25,62 +27,25 @@ def is_source(x: Any) -> bool:
     return callable(x) or (isinstance(x, np.memmap) and x.ndim > 0)
 
 
-class Source:
-    """A function that returns chunks of rows, or a memory-mapped array, that can be read again."""
+@dataclasses.dataclass(frozen=True, repr=False)
+class Stream:
+    """A matrix of `count` rows that is never held whole. All else here is secret."""
 
-    def __init__(
-        self, x: Callable[[], Iterable[Any]] | np.memmap, pairs: bool = False, parts: bool = False
-    ) -> None:
-        """With `pairs`, a chunk may be `(features, response)`, and with `parts` as for a `Loss`."""
-        self._pairs, self._parts = pairs, parts
-        self._open = x if callable(x) else lambda: _slices(x)
-        self._first_pass = _with_a_long_start(self._chunks(), pairs or parts)
-        first = next(self._first_pass, None)
-        if first is None:
-            raise ValueError("x must give at least one chunk")
-        given, self.first_parts = self._read(first), first if parts else None
-        self.column_names, self.first = given.names(), _as_matrix(given)
-        self._places = _places_by_name(given)
-        self.dtype = np.float64 if needs_double(self.first) else np.float32
-        self.count = 0
+    sample: np.ndarray  # Shuffled.
+    count: int
+    chunks: Callable[[], Iterable[np.ndarray]]  # Every call starts again.
+    has_groups: bool = False
 
-    def sample(self, rng: np.random.Generator) -> np.ndarray:
-        """Make the first pass: count the rows, and keep all of them, or else a shuffled sample.
-
-        Each row draws a priority, and the lowest are kept, so no value has a say in the choice.
-        """
-        columns = self.first.shape[1]
-        size = max(min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // columns), _FEWEST_SAMPLE_ROWS)
-        rows: list[np.ndarray] = []
-        priorities: list[np.ndarray] = []
-        held, cutoff = 0, np.inf
-
-        def thin_out() -> None:
-            lowest = np.argpartition(np.concatenate(priorities), size)[:size]
-            rows[:], priorities[:] = ([np.concatenate(each)[lowest]] for each in (rows, priorities))
-
-        for chunk in itertools.chain(
-            [in_precision(self.first, self.dtype)], self._checked(self._first_pass)
-        ):
-            self.count += len(chunk)
-            if self.count > table.MOST_ROWS:
-                raise ValueError(f"x may have at most {table.MOST_ROWS:,} rows")
-            drawn = rng.random(len(chunk))
-            rows.append(chunk[drawn < cutoff])
-            priorities.append(drawn[drawn < cutoff])
-            held += len(rows[-1])
-            if held > 1.5 * size:
-                thin_out()
-                held, cutoff = size, priorities[0].max()
-        if held == self.count <= size:
-            return np.concatenate(rows)
-        return np.concatenate(rows)[np.argsort(np.concatenate(priorities))[:size]]
+    @property
+    def shape(self) -> tuple[int, int]:
+        """Of the whole."""
+        return self.count, self.sample.shape[1]
 
     def even_chunks(self, size: int) -> Iterator[np.ndarray]:
         """Another pass, in chunks of `size` rows. The last is padded, and checks the length."""
-        buffer, filled, seen = np.zeros((size, self.first.shape[1]), self.dtype), 0, 0
-        for chunk in self._checked(self._chunks()):
-            seen += len(chunk)
+        buffer, filled, seen = np.zeros((size, self.shape[1]), self.sample.dtype), 0, 0
+        for chunk in self.chunks():
+            seen, chunk = seen + len(chunk), in_precision(chunk, buffer.dtype)
             if seen > self.count:
                 break
             while len(chunk):
@@ -94,12 +59,83 @@ class Source:
             raise ValueError(f"x changed its length between passes: it had {self.count:,} rows")
         yield buffer
 
+
+def sample_size(columns: int) -> int:
+    """The rows that are kept of a stream with that many."""
+    return max(min(_SAMPLE_ROWS, _SAMPLE_ENTRIES // columns), FEWEST_SAMPLE_ROWS)
+
+
+def reservoir(
+    chunks: Iterable[Any], size: int, rng: np.random.Generator, join: Callable[[list], T]
+) -> tuple[T, int]:
+    """All the rows in their order, or else a shuffled sample of that `size`, and their number.
+
+    Each row draws a priority, and the lowest are kept, so no value has a say in the choice.
+    """
+    rows: list[Any] = []
+    priorities: list[np.ndarray] = []
+    count, held, cutoff = 0, 0, np.inf
+    for chunk in chunks:
+        count += len(chunk)
+        if count > table.MOST_ROWS:
+            raise ValueError(f"x may have at most {table.MOST_ROWS:,} rows")
+        drawn = rng.random(len(chunk))
+        rows.append(chunk[drawn < cutoff])
+        priorities.append(drawn[drawn < cutoff])
+        held += len(rows[-1])
+        if held > 1.5 * size:
+            drawn = np.concatenate(priorities)
+            lowest = np.argpartition(drawn, size)[:size]
+            rows, priorities = [join(rows)[lowest]], [drawn[lowest]]  # type: ignore[index]
+            held, cutoff = size, priorities[0].max()
+    if held == count <= size:
+        return join(rows), count
+    return join(rows)[np.argsort(np.concatenate(priorities))[:size]], count  # type: ignore[index]
+
+
+def chunks_of(x: Callable[[], Iterable[Any]] | np.memmap) -> Iterator[Any]:
+    """One pass over the argument `x`."""
+    with _naming_the_source():
+        yield from x() if callable(x) else _slices(x)
+
+
+def length_of(chunk: Any) -> int:
+    """The rows of a frame, a dict or an array, or of a tuple of those."""
+    chunk = chunk[0] if isinstance(chunk, tuple) and chunk else chunk
+    return len(chunk) if (rows := rows_in(chunk)) is None else rows
+
+
+class Source:
+    """A function that returns chunks of rows, or a memory-mapped array, of numbers alone."""
+
+    def __init__(
+        self, x: Callable[[], Iterable[Any]] | np.memmap, pairs: bool = False, parts: bool = False
+    ) -> None:
+        """With `pairs`, a chunk may be `(features, response)`, and with `parts` as for a `Loss`."""
+        self._x, self._pairs, self._parts = x, pairs, parts
+        self._first_pass = _with_a_long_start(chunks_of(x), pairs or parts)
+        first = next(self._first_pass, None)
+        if first is None:
+            raise ValueError("x must give at least one chunk")
+        given, self.first_parts = self._read(first), first if parts else None
+        self.column_names, self.first = given.names(), _as_matrix(given)
+        self._places = _places_by_name(given)
+        self.dtype = np.float64 if needs_double(self.first) else np.float32
+        self.count = 0
+
+    def sample(self, rng: np.random.Generator) -> np.ndarray:
+        """Make the first pass: count the rows, and keep all of them, or else a shuffled sample."""
+        first = [in_precision(self.first, self.dtype)]
+        chunks = itertools.chain(first, self._checked(self._first_pass))
+        sample, self.count = reservoir(chunks, sample_size(first[0].shape[1]), rng, np.concatenate)
+        return sample
+
+    def matrices(self) -> Iterator[np.ndarray]:
+        """Another pass."""
+        return self._checked(chunks_of(self._x))
+
     def _read(self, chunk: Any) -> table.Table:
         return read_parts(chunk, False)[0] if self._parts else table.read_table(chunk, self._pairs)
-
-    def _chunks(self) -> Iterator[Any]:
-        with _naming_the_source():
-            yield from self._open()
 
     def _checked(self, chunks: Iterable[Any]) -> Iterator[np.ndarray]:
         """Each must have the columns of the first. A short list of rows may not show them."""

@@ -10,10 +10,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from jaxtrunc._core.devices import row_by_row
 from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.privacy.input import cells
-from jaxtrunc.privacy.input.column import Column, Kind
-from jaxtrunc.privacy.input.containers import read_column, read_columns
+from jaxtrunc.privacy.input.column import Column, Kind, stacked
+from jaxtrunc.privacy.input.containers import read_column, read_columns, read_keys
 
 MOST_ROWS = 2**30
 
@@ -29,6 +30,7 @@ class Role(enum.Enum):
     WEIGHT = "weights"
     ENTRY = "entry"
     EVENT = "event"
+    CONDITION = "where"
 
 
 # The roles that the compiled program sees as numbers, in the order of its columns.
@@ -68,14 +70,30 @@ class Table:
         shape = self.columns[Role.FEATURE][0].cells.shape
         return shape[:2] if len(shape) == 3 else shape[:1]
 
+    def __len__(self) -> int:
+        return self.rows[0]
+
+    def __getitem__(self, rows: Any) -> "Table":
+        """Those rows, on the host."""
+        return Table({role: [each[rows] for each in own] for role, own in self.columns.items()})
+
+    def layout(self) -> dict[Role, list[tuple]]:
+        """What all the chunks of a stream must share."""
+        return {
+            role: [(each.name, each.cells.shape[1:]) for each in own]
+            for role, own in self.columns.items()
+        }
+
     def get(self, role: Role) -> Column | None:
         """The one column in that role, if there is any."""
         return next(iter(self.columns.get(role, ())), None)
 
     def having(self, role: Role, x: Any) -> "Table":
-        """With the column `x` in that role, unless it is `None`."""
+        """With the column `x` in that role, unless it is `None`. Groups may have several."""
         if x is None:
             return self
+        if role == Role.GROUP:
+            return Table({**self.columns, role: read_keys(role.value, x, len(self))})
         own = [read_column(role.value, x)] if role in _LABELS else read_columns(role.value, x)
         if len(own) != 1:
             raise _unpaired(role)
@@ -116,11 +134,21 @@ class Table:
         on_device = any(isinstance(part, jax.Array) for _, part in parts)
         dtype = jax.dtypes.canonicalize_dtype(dtype) if on_device else dtype
         blocks = [part if part.ndim > len(self.rows) else part[..., None] for _, part in parts]
-        join = jnp.concatenate if on_device else np.concatenate
-        return join([in_precision(block, dtype) for block in blocks], -1)
+        blocks = [in_precision(block, dtype) for block in blocks]
+        return row_by_row(lambda xp, blocks: xp.concatenate(blocks, -1), blocks, on_device)
 
     def _laid_out(self) -> list[tuple[Role, Column]]:
         return [(role, column) for role in _LAYOUT for column in self.columns.get(role, ())]
+
+
+def stacked_tables(tables: Sequence[Table]) -> Table:
+    """One below the other. They have the same `layout`."""
+    return Table(
+        {
+            role: [*map(stacked, zip(*(each.columns[role] for each in tables), strict=True))]
+            for role in tables[0].columns
+        }
+    )
 
 
 def read_table(

@@ -9,7 +9,6 @@ import numpy as np
 from jaxtrunc.privacy.input import cells, design
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.labels import Labels
-from jaxtrunc.privacy.input.source import is_source
 from jaxtrunc.privacy.input.table import Role, read_table
 
 RESPONSE = "~"  # Its key among the columns whose labels are looked for. No factor has this text.
@@ -17,7 +16,7 @@ RESPONSE = "~"  # Its key among the columns whose labels are looked for. No fact
 
 def has_words(family: Any, x: Any) -> bool:
     """Whether a fit of the table `x` would look for them. Only its layout decides."""
-    if x is None or not getattr(family, "is_classifier", False) or is_source(x):
+    if not getattr(family, "is_classifier", False):
         return False
     return _is_text(read_table(x, has_response=True, of_people=True).get(Role.RESPONSE))
 
@@ -29,16 +28,18 @@ def words_of_response(family: Any, response: Column | None) -> dict[str, Labels]
     return {RESPONSE: response.labels("the response")}
 
 
-def coded(response: Column, found: Mapping[str, list[str]]) -> Column:
-    """One for the later of two common words, which its name then shows, and zero for the other.
-
-    If any other labels are the common ones, each cell is read as a number.
-    """
-    labels = design.in_order(found[RESPONSE])
+def two_words(found: Mapping[str, list[str]]) -> list[str] | None:
+    """Those for zero and for one. If any other labels are the common ones, cells are numbers."""
+    labels = design.in_order(found.get(RESPONSE, ()))
     if len(labels) != 2 or any(map(math.isfinite, cells.numbers(cells.objects(labels)))):
-        return response
-    codes = response.labels("the response").codes_among(labels)
-    name = f"{response.name or 'response'}[{labels[1]}]"
+        return None
+    return labels
+
+
+def coded(response: Column, words: list[str]) -> Column:
+    """One for the later of the two `words`, which its name then shows, and zero for the other."""
+    codes = response.labels("the response").codes_among(words)
+    name = f"{response.name or 'response'}[{words[1]}]"
     return Column(Kind.NUMBER, np.where(codes < 0, np.nan, codes), name=name, index=response.index)
 
 

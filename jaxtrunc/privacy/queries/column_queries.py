@@ -140,7 +140,9 @@ def _count(
 
     (exact,) = rows._sum_by_cell(block_sums, subset)
     k = jnp.maximum(jnp.sum(jnp.any(asked, axis=0), dtype=rows.dtype), 1)
-    sensitivity = (2 * k) ** (1 / account.norm) * rows.rounding_allowance
+    sensitivity = (
+        (2 * k) ** (1 / account.norm) * rows.rounding_allowance * table.overlap(account.norm)
+    )
     differing = min(4 * d * rows.most_rows, exact.high.size)
     request = Request(exact, sensitivity, share, account.norm, differing)
     ((noisy, sigma),), account = add_noise(account, [request])
@@ -157,7 +159,7 @@ def bounded_sum(
     With no groups, the rows may be taken `about` a point of that ball. A row, or any part of one,
     then adds a point of the shifted ball, which holds zero and has the same diameter.
     """
-    allowance = table.rows.rounding_allowance
+    allowance = table.rows.rounding_allowance * table.overlap(account.norm)
     if about is not None:
         if table.groups is not None or table.rows.is_group:
             raise ValueError("a row that changes its group would move two such sums too far")

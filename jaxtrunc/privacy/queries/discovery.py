@@ -1,6 +1,7 @@
 """Finding the labels that are common, when no list of them is public."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -26,9 +27,11 @@ _MOST_SLOTS = 2**14
 
 
 def common_labels(
-    grant: Grant, columns: Sequence[Labels], norm: int, most_share: float
-) -> tuple[list[list[str]], Grant]:
+    grant: Grant, columns: Sequence[Labels], norm: int, most_share: float, part: float = 1
+) -> tuple[list[list[Any]], Grant]:
     """Each column's labels whose noisy count passes a threshold, commonest first, and what is left.
+
+    Its share is chosen for labels in that `part` of the rows.
 
     A label is a candidate if it has `c` rows or more. That is one for a small table, and else just
     so many that the candidates fit a fixed number of slots, so their number sets no shape. All
@@ -53,7 +56,7 @@ def common_labels(
         sigmas, whole = -special.ndtri(lone), (2 * k) ** 0.5 / largest_mu(epsilon, delta)
     else:
         sigmas, whole = -np.log(2 * lone) / 2**0.5, 2**1.5 * k / epsilon
-    share = (sigmas * whole / (_AIMED_PART * max(rows, 1))) ** norm
+    share = (sigmas * whole / (_AIMED_PART * part * max(rows, 1))) ** norm
     own, rest = grant._replace(hidden=np.float64(hidden)).part(
         np.clip(share, _LEAST_SHARE, most_share)
     )

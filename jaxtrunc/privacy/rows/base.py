@@ -40,10 +40,11 @@ class Subset(NamedTuple):
 
 
 class Weighting(NamedTuple):
-    """What is public of the weights in each group. Both are factors on a sampling variance."""
+    """What is public of the weights in each group. The first two multiply a sampling variance."""
 
     usual_part: Any = 1.0  # The mean square of the rows' parts, over their mean.
-    capping: Any = 0.0  # What stands for the bias from the cap.
+    capping: Any = 0.0  # What stands for the bias from a cap, on weights or on a person's groups.
+    unit: Any = 1.0  # The weight that a whole row stands for.
 
 
 class Rows:
@@ -51,13 +52,14 @@ class Rows:
 
     are_people = False  # If so, each has several rows, and they share the weight of one.
     most_rows = 1  # Of one person.
+    most_groups = 1  # So many neighbouring entries of the table are one person's. See `groups`.
     weighting = Weighting()
     _has_long_chunks = False
     _part: Callable[[Array], Array] | None = None
     _by_part: Callable[[Array, Array], Array] | None = None
     _filled: Array | None = None
-    _members: Array | None = None
-    _noisy_count: Noisy | None = None
+    _code: Array | None = None
+    noisy_count: Noisy | None = None
 
     def __init__(self, table: Array, is_batch: bool = False, filled: Array | None = None) -> None:
         """Hold `table`, padded past `filled`. If it `is_batch`, a row is in it by chance."""
@@ -72,8 +74,8 @@ class Rows:
 
         If they are weighted, it is the noisy total of their parts.
         """
-        if self._noisy_count is not None:
-            return jnp.maximum(self._noisy_count.value, 2)
+        if self.noisy_count is not None:
+            return jnp.maximum(self.noisy_count.value, 2)
         if self._filled is not None:
             return jnp.maximum(self._filled, 2).astype(self.dtype)
         return max(self.length, 2)
@@ -81,17 +83,18 @@ class Rows:
     @property
     def count_sigma(self) -> Array | float:
         """The noise in `count`."""
-        return 0.0 if self._noisy_count is None else self._noisy_count.sigma
+        return 0.0 if self.noisy_count is None else self.noisy_count.sigma
 
     @property
     def is_group(self) -> bool:
         """Whether a replaced row may leave these rows, or join them."""
-        return self._members is not None
+        return self._code is not None
 
-    def _group(self, members: Array, noisy_count: Noisy) -> Self:
+    def _group(self, code: Array, noisy_count: Noisy) -> Self:
+        """The rows whose last column holds that `code`, without that column."""
         view = copy.copy(self)
-        view._members, view._noisy_count = members, noisy_count
-        return view
+        view._code, view.noisy_count = code, noisy_count
+        return view.showing(None)
 
     @property
     def is_weighted(self) -> bool:
@@ -100,8 +103,8 @@ class Rows:
 
     @property
     def cells(self) -> int:
-        """The number of columns that features are made from: all but the weights."""
-        return self.columns - self.is_weighted
+        """The number of columns that features are made from: all but weights and codes."""
+        return self.columns - self.is_weighted - self.is_group
 
     def weighted(self, part: Callable[[Array], Array], weighting: Weighting) -> Self:
         """The table without its first column, in which each row counts for its `part`.
@@ -117,7 +120,7 @@ class Rows:
     def counted(self, noisy_count: Noisy) -> Self:
         """The same table, with that `count`."""
         view = copy.copy(self)
-        view._noisy_count = noisy_count
+        view.noisy_count = noisy_count
         return view
 
     def by_part(self, change: Callable[[Array, Array], Array]) -> Self:
@@ -154,11 +157,14 @@ class Rows:
         self._chunk_rows = step * _ceil_div(room, self._chunks * step)
         self._slots = jnp.arange(self._chunk_rows, dtype=jnp.int32)
         self.is_small = self._chunks == 1
-        self.rounding_allowance = summation.rounding_allowance(
-            self.width, self._chunk_rows, self._chunks, self.dtype
-        )
+        once = summation.rounding_allowance(self.width, self._chunk_rows, self._chunks, self.dtype)
+        self.rounding_allowance = 1 + self.most_groups * (once - 1)
         # The parts' roots round.
-        self.rounding_allowance += self.is_weighted * BLOCK_ROWS * float(jnp.finfo(self.dtype).eps)
+        self._allow_for(self.is_weighted * BLOCK_ROWS)
+
+    def _allow_for(self, roundings: int) -> None:
+        """Each of a person's groups may lie in a block of its own."""
+        self.rounding_allowance += self.most_groups * roundings * float(jnp.finfo(self.dtype).eps)
 
     def _width_of(self, features: Features) -> int:
         row = jax.ShapeDtypeStruct((1, self.cells), self.dtype)
@@ -168,9 +174,7 @@ class Rows:
         """The same table, in the same chunks and subsets, showing other `features`."""
         view = copy.copy(self)
         view._features, view.width = features, self._width_of(features)
-        view.rounding_allowance += max(view.width - self.width, 0) * float(
-            jnp.finfo(self.dtype).eps
-        )
+        view._allow_for(max(view.width - self.width, 0))
         return view
 
     def averaged(
@@ -264,10 +268,10 @@ class Rows:
         return rows, (start + self._slots >= first) & self._present(start + self._slots)
 
     def _present(self, index: Array) -> Array:
-        present = index < (self.length if self._filled is None else self._filled)
-        if self._members is None or not self.length:
-            return present
-        return present & jnp.take(self._members, index, mode="clip")
+        return index < (self.length if self._filled is None else self._filled)
+
+    def _members(self, rows: Array, present: Array) -> Array:
+        return present if self._code is None else present & (rows[:, -1] == self._code)
 
     def _scattered(self, subset: Subset, turn: Array) -> Chunk:
         """A chunk of the subset. A run's layers come together, since memory is slow to jump in."""
@@ -280,7 +284,7 @@ class Rows:
 
     def _in_blocks(self, rows: Array, present: Array) -> Chunk:
         shape = (self._blocks, self._chunk_rows // self._blocks)
-        shown = self._shown(rows)
+        shown, present = self._shown(rows), self._members(rows, present)
         if self.is_weighted:
             shown, present = self._in_parts(shown, self._votes(rows, present))
         return shown.reshape(*shape, -1), present.reshape(shape)
@@ -306,7 +310,7 @@ class Rows:
         return shown, parts
 
     def _shown(self, rows: Array) -> Array:
-        rows = rows[:, 1:] if self.is_weighted else rows
+        rows = rows[:, int(self.is_weighted) : self.columns - self.is_group]
         # Computed once, so that a row's weight and its contribution see the same bits.
         return rows if self._features is None else computed_once(self._features, rows)
 

@@ -44,6 +44,10 @@ class Grouped(NamedTuple):
         """One group, of the rows that are in any."""
         return self if self.groups is None else self._replace(is_pooled=True)
 
+    def overlap(self, norm: int) -> float:
+        """The factor on a sensitivity where a person's groups are pooled, and add to one count."""
+        return self.rows.most_groups ** (1 - 1 / norm) if self.is_pooled else 1
+
     def averaged(
         self, features: CellFeatures, then: CellFeatures, by_cell: bool = True
     ) -> "Grouped":

@@ -29,7 +29,8 @@ class PersonRows(Rows):
     _of_mean: Features = None
     _by_cell = False
 
-    def __init__(self, table: Array) -> None:
+    def __init__(self, table: Array, most_groups: int = 1) -> None:
+        self.most_groups = most_groups
         self.length, self.most_rows, self.columns = table.shape
         self._table = table.reshape(self.length, self.most_rows * self.columns)
         self.dtype, self.is_batch = table.dtype, False
@@ -39,9 +40,7 @@ class PersonRows(Rows):
         super()._lay_out(features)
         self.is_small = False
         # A block's layers are added plainly, in both tables, and the parts' roots round.
-        self.rounding_allowance += (
-            (self.most_rows + 1) * BLOCK_ROWS * float(jnp.finfo(self.dtype).eps)
-        )
+        self._allow_for((self.most_rows + 1) * BLOCK_ROWS)
 
     def averaged(
         self, features: Callable[[Array], Array], then: Features = None, by_cell: bool = False
@@ -58,7 +57,9 @@ class PersonRows(Rows):
             return computed_once(view._mean, self._layers(people))
 
         table = lax.map(means, jnp.arange(self._chunks, dtype=jnp.int32))
-        return Rows(table.reshape(-1, self.columns)[: self.length])
+        rows = Rows(table.reshape(-1, self.columns)[: self.length])
+        rows.most_groups, rows.weighting = self.most_groups, self.weighting
+        return rows.showing(None)
 
     def _sum_by_cell(self, block_sums: BlockSums, subset: Subset | None) -> list[Sum]:
         if self._of_mean is not None:
@@ -68,7 +69,8 @@ class PersonRows(Rows):
         return view._sum(block_sums, subset)
 
     def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
-        layers, present = self._layers(chunk[0]), chunk[1]
+        layers = self._layers(chunk[0])
+        present = self._members(layers[0], chunk[1])
         votes = VOTE * present.astype(jnp.int32)
         if self.is_weighted:
             votes = self._votes(jnp.nanmean(layers, axis=0), present)
@@ -100,7 +102,8 @@ class PersonRows(Rows):
         """Whether each cell that is `shown` counts, or with a last axis of one each row."""
         finite = jnp.isfinite(shown)
         finite = finite if self._by_cell else jnp.all(finite, axis=-1, keepdims=True)
-        return finite & jnp.any(jnp.isfinite(rows), axis=-1, keepdims=True)
+        cells = rows[..., : self.columns - self.is_group]  # Padding may have a group's code.
+        return finite & jnp.any(jnp.isfinite(cells), axis=-1, keepdims=True)
 
     def _shared_out(self, counts: Array, whole: Array) -> Array:
         """Whole votes that add up to each person's `whole`, shared among the layers that count.
@@ -142,7 +145,10 @@ class FedPeople(PersonRows):
     So memory follows the number of rows, which is secret, and no shape in the program does.
     """
 
-    def __init__(self, feed: Array, shape: tuple[int, int, int], dtype: jnp.dtype) -> None:
+    def __init__(
+        self, feed: Array, shape: tuple[int, int, int], dtype: jnp.dtype, most_groups: int = 1
+    ) -> None:
+        self.most_groups = most_groups
         self.length, self.most_rows, self.columns = shape
         self._feed, self.dtype, self.is_batch = feed, dtype, False
         self._lay_out(None)

@@ -4,15 +4,15 @@ Sums are taken where the rows are, and only the small results travel. Every devi
 same noise to the same total, so there is one answer. Rows travel only for the early steps' subset.
 """
 
+import copy
 import functools
-from typing import Self
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc.privacy.noise import summation
-from jaxtrunc.privacy.noise.summation import Sum
+from jaxtrunc.privacy.noise.summation import BLOCK_ROWS, Sum
 from jaxtrunc.privacy.rows.base import BlockSums, Chunk, Features, Rows, Subset
 
 
@@ -20,28 +20,31 @@ class ShardedRows(Rows):
     """It chooses the same subsets as the whole table would on one device."""
 
     def __init__(self, shard: Array, axes: tuple[str, ...]) -> None:
-        self._local, self._axes = Rows(shard), axes
-        self.length, self.columns = len(shard) * lax.axis_size(axes), self._local.columns
+        self._shard, self._axes = Rows(shard), axes
+        self.length, self.columns = len(shard) * lax.axis_size(axes), self._shard.columns
         self.dtype, self.is_batch = shard.dtype, False
         self._lay_out(None)
 
     def _lay_out(self, features: Features) -> None:
         super()._lay_out(features)
-        self._local, self.is_small, axes = self._local.showing(features), False, self._axes
+        self._laid_out_for = features
+        self.is_small, local, devices = False, self._local(), lax.axis_size(self._axes)
         # A shard's own sums differ in one block, and then come as many more calls of `add`.
-        local = self._local
-        calls = local._chunks * lax.axis_size(axes) + lax.axis_size(axes)
+        calls = (local._chunks + 1) * devices
         of_shards = summation.rounding_allowance(self.width, local._chunk_rows, calls, self.dtype)
         self.rounding_allowance = max(self.rounding_allowance, of_shards)
+        self._allow_for(self.is_weighted * BLOCK_ROWS)
 
-    def viewed(self, features: Features) -> Self:
-        view = super().viewed(features)
-        view._local = self._local.viewed(features)
-        return view
+    def _local(self) -> Rows:
+        """This device's rows, seen as these are."""
+        local = copy.copy(self._shard)
+        local._part, local._by_part, local._code = self._part, self._by_part, self._code
+        local._has_long_chunks = self._has_long_chunks
+        return local.showing(self._laid_out_for).viewed(self._features)
 
     def _sum(self, block_sums: BlockSums, subset: Subset | None) -> list[Sum]:
         def of_all_shards() -> list[Sum]:
-            gathered = lax.all_gather(self._local._sum(block_sums, None), self._axes)
+            gathered = lax.all_gather(self._local()._sum(block_sums, None), self._axes)
             # In one fixed order, and with their low parts, which `psum` would lose.
             nothing = jax.tree.map(lambda parts: jnp.zeros_like(parts[0]), gathered)
             sums, _ = lax.scan(lambda a, b: ([*map(summation.add, a, b)], None), nothing, gathered)
@@ -54,8 +57,8 @@ class ShardedRows(Rows):
         return lax.cond(layers > 0, lambda: self._add_up(block_sums, layer, turns), of_all_shards)
 
     def _take(self, index: Array) -> Chunk:
-        place = index - lax.axis_index(self._axes) * self._local.length
-        rows, here = self._local._take(place)
+        place = index - lax.axis_index(self._axes) * self._shard.length
+        rows, here = self._shard._take(place)
         # One device has each row, and the others add exact zeros.
         mine = jnp.where((here & (place >= 0))[:, None], rows, 0)
         return lax.psum(mine, self._axes), index < self.length

@@ -1,11 +1,11 @@
 """A table too large for memory, which the compiled program asks the host for, chunk by chunk.
 
-Locating and the early steps see a sample in memory. Only the last step reads it all.
+Locating and the early steps see a sample in memory. Only the last step reads it all, and any
+step for which the sample holds too few of a group.
 """
 
 import contextlib
 from collections.abc import Iterator
-from typing import Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -13,13 +13,13 @@ from jax import Array
 
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.privacy.accounting.account import Account
-from jaxtrunc.privacy.input.source import Source
+from jaxtrunc.privacy.input.source import FEWEST_SAMPLE_ROWS, Stream
 from jaxtrunc.privacy.rows import feeds
-from jaxtrunc.privacy.rows.base import Chunk, Features, Rows, Subset
+from jaxtrunc.privacy.rows.base import Chunk, Rows, Subset
 
 
 @contextlib.contextmanager
-def streaming(source: Source) -> Iterator[np.int32]:
+def streaming(source: Stream) -> Iterator[np.int32]:
     """A feed that answers with the next chunk of `source`, and starts again at chunk zero."""
     chunks: Iterator[np.ndarray] = iter(())
     bar = Progress("reading", None, show=False)
@@ -42,28 +42,23 @@ def streaming(source: Source) -> Iterator[np.int32]:
 class StreamedRows(Rows):
     """The `count` rows of a `feed`. A subset is the first rows of their shuffled `sample`."""
 
-    def __init__(self, sample: Array, feed: Array, count: int) -> None:
-        self._sample, self._feed = Rows(sample), feed
+    def __init__(self, sample: Array, feed: Array, count: int, has_groups: bool = False) -> None:
+        self._sample, self._feed, self._has_groups = Rows(sample), feed, has_groups
         self.length, self.columns = count, sample.shape[1]
         self.dtype, self.is_batch = sample.dtype, False
         self._lay_out(None)
-
-    def _lay_out(self, features: Features) -> None:
-        super()._lay_out(features)
-        self._sample = self._sample.showing(features)
-
-    def viewed(self, features: Features) -> Self:
-        view = super().viewed(features)
-        view._sample = self._sample.viewed(features)
-        return view
 
     def draw_subset(self, account: Account) -> tuple[Subset | None, Account]:
         return Subset(*jnp.zeros(2, jnp.int32)), account
 
     def resize(self, subset: Subset | None, wanted: Array) -> Subset | None:
-        layers = jnp.clip(
-            jnp.ceil(wanted / self._chunk_rows), 1, self._sample.length // self._chunk_rows
-        )
+        rows_for_each = self.length / self.count
+        most = self._sample.length // self._chunk_rows
+        layers = jnp.clip(jnp.ceil(wanted * rows_for_each / self._chunk_rows), 1, most)
+        if self._has_groups:
+            is_open = jnp.isinf(wanted) | self.is_group
+            enough = jnp.where(is_open, jnp.minimum(wanted, FEWEST_SAMPLE_ROWS), wanted)
+            layers = jnp.where(enough * rows_for_each > self._sample.length, 0, layers)
         return subset and subset._replace(layers=jnp.nan_to_num(layers, nan=1).astype(jnp.int32))
 
     def count_in(self, subset: Subset | None) -> Array:
@@ -71,11 +66,11 @@ class StreamedRows(Rows):
         if subset is None:
             return count
         sampled = jnp.minimum(subset.layers * self._chunk_rows, self._sample.length)
-        return jnp.where(subset.layers > 0, sampled.astype(self.dtype), count)
+        return jnp.where(subset.layers > 0, sampled * (count / self.length), count)
 
     def _consecutive(self, index: Array) -> Chunk:
         rows = feeds.fetch(self._feed, index, (self._chunk_rows, self.columns), self.dtype)
-        return rows, index * self._chunk_rows + self._slots < self.count
+        return rows, index * self._chunk_rows + self._slots < self.length
 
     def _scattered(self, subset: Subset, turn: Array) -> Chunk:
         return self._sample._take(turn * self._chunk_rows + self._slots)

@@ -14,7 +14,8 @@ import pyarrow as pa
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc.api.arranging import Structure, arrange
+from jaxtrunc.api.arranging import arrange
+from jaxtrunc.api.fitting import bound
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import cells as reading
 from jaxtrunc.privacy.input.containers import read_column
@@ -77,15 +78,22 @@ def arranged(role, column, rng):
         "a person's group": (
             jt.Gaussian(),
             x,
-            {"by": column, "groups": [0, 1], "person": range(N)},
+            {"by": column, "groups": [0, 1], "person": range(N), "max_groups": 2},
         ),
+        "mask": (jt.Gaussian(), x, {"where": column}),
+        "condition": (jt.Summary(), {"a": y, "b": column}, {"where": "b >= 1 or a > 1"}),
+        "second key": (
+            jt.Gaussian(),
+            x,
+            {"by": {"a": y > 0, "b": column}, "groups": [(True, 0), (False, 1), (True, 2)]},
+        ),
+        "cell": (jt.Counts([(True, 0), (False, 1), (True, 2)]), {"a": y > 0, "b": column}, {}),
     }[role]
-    structure = Structure(**dict.fromkeys(Structure._fields) | {"max_rows": 2} | given)
-    found = arrange(Grant(jax.random.key(0), 1.0, 1e-6), family, x, structure, True)
-    rows = found.x.take(np.arange(N)) if "person" in given else found.x
-    public = rows.shape, rows.dtype, found.columns, found.groups, repr(found.problem)
-    codes = np.zeros(N) if found.codes is None else found.codes
-    return public, np.column_stack([rows.reshape(N, -1), codes])
+    given = bound(None, family, x, {"epsilon": 1.0, "delta": 1e-6, "max_rows": 2} | given)
+    ready = arrange(Grant(jax.random.key(0), 1.0, 1e-6), family, given, True)
+    rows = ready.x.take(np.arange(ready.x.shape[0])) if given["person"] else ready.x
+    public = rows.shape, rows.dtype, ready.columns, ready.found.groups, repr(ready.problem)
+    return public, rows.reshape(N, -1)
 
 
 @pytest.mark.parametrize("container", CONTAINERS)
@@ -93,7 +101,7 @@ def arranged(role, column, rng):
     "role",
     [
         *["feature", "named feature", "response", "offset", "label", "group", "term", "factor"],
-        *["weight", "event"],
+        *["weight", "event", "mask", "condition", "second key", "cell"],
         *["a person's value", "a person's group"],
     ],
 )

@@ -1,0 +1,54 @@
+"""Arrays whose rows are spread over devices, and work on each row that leaves them there."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
+
+from jaxtrunc._core.tracing import is_traced
+
+
+def row_sharding(x: Any) -> tuple[Mesh | AbstractMesh, tuple[str, ...]] | None:
+    """The mesh and its axes over which the rows of `x` are spread, if they are."""
+    sharding = (
+        jax.typeof(x).sharding if isinstance(x, jax.core.Tracer) else getattr(x, "sharding", None)
+    )
+    if not isinstance(sharding, NamedSharding) or sharding.mesh.size <= 1:
+        return None
+    rows, *columns = *sharding.spec, None
+    if any(columns):
+        raise ValueError("x must be sharded along its rows alone")
+    return (sharding.mesh, (rows,) if isinstance(rows, str) else rows) if rows else None
+
+
+def stays_on_device(tree: Any) -> bool:
+    """Whether any array in it is traced or sharded, and so is not for NumPy."""
+    return is_traced(tree) or any(map(row_sharding, jax.tree.leaves(tree)))
+
+
+def row_by_row(function: Callable[[Any, Any], Any], arrays: Any, on_device: bool = False) -> Any:
+    """`function(xp, arrays)`, which must treat each row by itself. `xp` is NumPy if it can be.
+
+    If any of the `arrays` is sharded, each device gets its own rows of them all.
+    """
+    if not (on_device or stays_on_device(arrays)):
+        with np.errstate(all="ignore"):
+            return function(np, jax.tree.map(np.asarray, arrays))
+    # JAX's debugging modes would raise at a NaN in the rows.
+    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
+        sharding = next(filter(None, map(row_sharding, jax.tree.leaves(arrays))), None)
+        if sharding is None:
+            return function(jnp, arrays)
+        mesh, spec = sharding[0], PartitionSpec(sharding[1])
+        place: Any = jax.sharding.reshard if is_traced(arrays) else jax.device_put
+        on_each = jax.shard_map(
+            lambda own: function(jnp, own),
+            mesh=mesh,
+            in_specs=spec,
+            out_specs=spec,
+            check_vma=False,
+        )
+        return jax.jit(on_each)(place(arrays, NamedSharding(mesh, spec)))

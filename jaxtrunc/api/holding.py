@@ -1,0 +1,154 @@
+"""Where the rows are: all at hand, or in chunks of which only a sample is kept."""
+
+import dataclasses
+import itertools
+from collections.abc import Callable, Iterable, Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxtrunc._core.precision import in_precision, needs_double
+from jaxtrunc.api.roles import Names, Roles
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input import source
+from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.containers import read_keys
+from jaxtrunc.privacy.input.source import Source, Stream
+from jaxtrunc.privacy.input.table import Role, Table, stacked_tables
+from jaxtrunc.privacy.program import sampler_for
+
+Read = Callable[[Any, Roles], Table]  # From a chunk, or the whole, and the roles of its rows.
+Matrix = Callable[[Table], Any]  # It makes each row from that row alone.
+_ENTRIES_AT_ONCE = 2**21
+
+
+@dataclasses.dataclass(frozen=True)
+class Chunks:
+    """The command's argument `x`, whose chunks each bring their roles."""
+
+    read: Callable[[], Iterable[tuple[Any, Roles]]]
+
+    def __call__(self) -> Iterable[tuple[Any, Roles]]:
+        """One pass."""
+        return self.read()
+
+
+@dataclasses.dataclass(frozen=True, repr=False)
+class Held:
+    """A table of `count` rows. All else here is secret."""
+
+    table: Table  # All the rows, or else a sample of them.
+    count: int
+    # For a sample, the whole as a `Stream`. It is told whether the last column is of groups.
+    streamed: Callable[[Matrix, bool], Any] | None = None
+
+    def as_matrix(self, matrix: Matrix, has_groups: bool) -> Any:
+        """An array or a `Stream`."""
+        return matrix(self.table) if self.streamed is None else self.streamed(matrix, has_groups)
+
+
+class Origin:
+    """Rows that are at hand. The `first` are enough to check the arguments against."""
+
+    def __init__(self, x: Any, roles: Roles) -> None:
+        self.first, self.roles = x, roles
+
+    def held(self, grant: Grant, read: Read) -> tuple[Held, Grant]:
+        """It spends nothing."""
+        table = read(self.first, self.roles)
+        return Held(table, len(table)), grant
+
+
+class NumberChunks(Origin):
+    """Chunks that are a matrix as they come, and so may also be lists."""
+
+    def __init__(self, x: Any, family: Any) -> None:
+        self._source = own = Source(x, family.has_response, family.is_loss)
+        super().__init__(own.first_parts if family.is_loss else own.first, Roles())
+        self.names = None if family.is_loss else own.column_names
+
+    def held(self, grant: Grant, read: Read) -> tuple[Held, Grant]:
+        table, own = read(self.first, self.roles), self._source
+        rng, rest = sampler_for(grant)
+        sample = own.sample(rng)
+        is_whole = len(sample) == own.count
+        x = sample if is_whole else Stream(sample, own.count, own.matrices)
+        return Held(table, own.count, lambda *_: x), grant if is_whole else rest
+
+
+class ColumnChunks(Origin):
+    """Chunks of typed columns. Labels are looked for in the sample, as in a table of its size."""
+
+    def __init__(self, x: Any, roles: Roles) -> None:
+        if roles.person is not None:
+            raise ValueError("person must be None for rows that are streamed")
+        self._x, self._given = x, roles
+        # A column that is given whole is cut as the chunks come.
+        self._whole = {
+            name: read_keys(name, given)
+            for name, given in roles._asdict().items()
+            if not (given is None or isinstance(given, str | Names) or isinstance(x, Chunks))
+        }
+        self._first_pass = source.chunks_of(x)
+        if (chunk := next(self._first_pass, None)) is None:
+            raise ValueError("x must give at least one chunk")
+        self._first_pass = itertools.chain([chunk], self._first_pass)
+        super().__init__(*(chunk if isinstance(x, Chunks) else (chunk, roles)))
+
+    def held(self, grant: Grant, read: Read) -> tuple[Held, Grant]:
+        rng, rest = sampler_for(grant)
+        tables = self._tables(self._first_pass, read, None)
+        first = next(tables)
+        width = sum(column.width for own in first.columns.values() for column in own)
+        chunks, like = itertools.chain([first], tables), first[:0]
+        sample, count = source.reservoir(chunks, source.sample_size(width), rng, stacked_tables)
+        if len(sample) == count:
+            return Held(sample, count), grant
+
+        def streamed(matrix: Matrix, has_groups: bool) -> Stream:
+            columns = _as_rows(matrix(sample[:1])).shape[1]
+            kept = _as_rows(matrix(sample[: source.sample_size(columns)]))
+            kept = in_precision(kept, np.float64 if needs_double(kept) else np.float32)
+            step = max(_ENTRIES_AT_ONCE // columns, 1)
+
+            def matrices() -> Iterator[np.ndarray]:
+                for table in self._tables(source.chunks_of(self._x), read, like):
+                    for start in range(0, len(table), step):
+                        yield _as_rows(matrix(table[start : start + step]))
+
+            return Stream(kept, count, matrices, has_groups)
+
+        return Held(sample, count, streamed), rest
+
+    def _tables(self, chunks: Iterable[Any], read: Read, like: Table | None) -> Iterator[Table]:
+        """Each has the columns of the first, and their kinds, whatever its own dtypes."""
+        start = 0
+        for chunk in chunks:
+            table = read(*chunk) if isinstance(self._x, Chunks) else self._read(chunk, read, start)
+            like, start = table[:0] if like is None else like, start + len(table)
+            if table.layout() != like.layout():
+                raise ValueError("x must have the same columns in every chunk, in the same order")
+            yield Table({role: _of_kinds(own, like, role) for role, own in table.columns.items()})
+        for name, columns in self._whole.items():
+            if columns[0].length != start:
+                raise ValueError(f"{name} must have one value for each row")
+
+    def _read(self, chunk: Any, read: Read, start: int) -> Table:
+        rows = slice(start, start + source.length_of(chunk))
+        parts = {name: [each[rows] for each in own] for name, own in self._whole.items()}
+        cut = {n: own[0] if len(own) == 1 else dict(enumerate(own)) for n, own in parts.items()}
+        table = read(chunk, self._given._replace(**cut))
+        if len(table.rows) > 1 or any(
+            c.kind == Kind.UNDECLARED for c in table.columns[Role.FEATURE]
+        ):
+            raise TypeError("x must give chunks that are frames, or arrays of rows, and not lists")
+        return table
+
+
+def _of_kinds(columns: Iterable[Column], like: Table, role: Role) -> list[Column]:
+    pairs = zip(columns, like.columns[role], strict=True)
+    return [dataclasses.replace(own, kind=first.kind) for own, first in pairs]
+
+
+def _as_rows(x: Any) -> np.ndarray:
+    return np.asarray(x)[:, None] if x.ndim == 1 else np.asarray(x)

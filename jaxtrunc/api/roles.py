@@ -1,0 +1,110 @@
+"""The arguments that have a value for each row. Each may instead name a column of `x`."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+from jaxtrunc._core.labels import MOST_KEYS
+from jaxtrunc.privacy.input import conditions, design, expressions
+from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.containers import names_in, read_named, rows_in, without
+from jaxtrunc.privacy.input.side_columns import SIDE_ROLES
+from jaxtrunc.privacy.input.table import Role, Table
+
+MASK = "a mask"  # What a release says of a condition that has no text.
+
+
+class Names(tuple):
+    """Of several columns. A plain list or tuple may be a column of labels."""
+
+
+class Roles(NamedTuple):
+    """Under the names of those arguments, which are the values of their `Role`."""
+
+    by: Any = None
+    person: Any = None
+    weights: Any = None
+    entry: Any = None
+    event: Any = None
+    offset: Any = None
+    where: Any = None
+
+    @property
+    def are_given(self) -> bool:
+        """Whether any is."""
+        return any(each is not None for each in self)
+
+    @property
+    def condition(self) -> str | None:
+        """As a release records it."""
+        return self.where if self.where is None or isinstance(self.where, str) else MASK
+
+    def column_names(self) -> list[Any]:
+        """Of the columns that serve for something else than a condition."""
+        given = self._replace(where=None)
+        of_columns = (names_in(each) or [getattr(each, "name", "")] for each in given)
+        return [*self._named(), *(name for own in of_columns for name in own)]
+
+    def _named(self) -> list[str]:
+        given = (Names([e]) if isinstance(e, str) else e for e in self._replace(where=None))
+        return [name for each in given if isinstance(each, Names) for name in each]
+
+    def found_in(self, x: Any) -> "Roles":
+        """With columns for names, and a mask for the text of a condition."""
+        found: dict[str, Any] = {}
+        for argument, given in self._asdict().items():
+            if argument == "where" and isinstance(given, str):
+                node = conditions.parse_condition(argument, given)
+                columns = _columns(argument, x, expressions.columns_in(node))
+                found[argument] = conditions.meeting(node, columns)
+            elif isinstance(given, str):
+                found[argument] = _columns(argument, x, [given])[given]
+            elif isinstance(given, Names):
+                found[argument] = _columns(argument, x, given)
+        return self._replace(**found)
+
+    def rest_of(self, x: Any, keeps_text: bool) -> Any:
+        """`x` less the columns that they name, and less any of text that the condition reads."""
+        if isinstance(x, tuple) and x and names_in(x[0]):
+            return self.rest_of(x[0], keeps_text), *x[1:]
+        names = self._named()
+        if isinstance(self.where, str) and not keeps_text:
+            read = expressions.columns_in(conditions.parse_condition("where", self.where))
+            columns = _columns("where", x, read).items()
+            names += [name for name, own in columns if design.kind_of(own) == Kind.TEXT]
+        return without(x, names)
+
+    def beside(self, table: Table) -> Table:
+        """The `table` with them, once they are `found_in` it. It has any offset already."""
+        for role in (Role.GROUP, Role.PERSON, *SIDE_ROLES, Role.CONDITION):
+            table = table.having(role, getattr(self, role.value))
+        for role in (*SIDE_ROLES, Role.CONDITION):
+            if (column := table.get(role)) is not None:
+                column.require_numbers(role.value)
+        return table
+
+
+def roles_in(arguments: Mapping[str, Any]) -> Roles:
+    """From those of `fit` or `describe`."""
+    roles = Roles(*(arguments.get(name) for name in Roles._fields))
+    by, rows = roles.by, rows_in(_frame(arguments["x"]))
+    # Only its length tells a list of names from a column of labels.
+    is_short = isinstance(by, list | tuple) and 0 < len(by) <= MOST_KEYS and len(by) != rows
+    if is_short and (rows is not None or callable(arguments["x"])):
+        return roles._replace(by=Names(by)) if all(isinstance(e, str) for e in by) else roles
+    return roles
+
+
+def _frame(x: Any) -> Any:
+    return x[0] if isinstance(x, tuple) and x else x
+
+
+def _columns(argument: str, x: Any, names: Any) -> dict[str, Column]:
+    frame = _frame(x)
+    if not (known := names_in(frame) or [*filter(None, [getattr(frame, "name", None)])]):
+        raise TypeError(f"{argument} must be a column, and not text: x has no named columns")
+    if len(set(names)) < len(names):
+        raise ValueError(f"{argument} must name no column twice")
+    for name in names:
+        if name not in known:
+            raise ValueError(f"{argument} must name columns of x, which has no column {name!r}")
+    return read_named("x", frame, names)

@@ -1,0 +1,36 @@
+"""Each column's count and total, from a group's size and the column's mean. They cost nothing."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array
+
+from jaxtrunc.methods.describing import tuning
+from jaxtrunc.methods.describing.columns import Measured, Said, claimed_missing
+from jaxtrunc.methods.describing.moments import error_of
+from jaxtrunc.methods.describing.support import for_each_column
+from jaxtrunc.privacy.accounting.account import Noisy
+from jaxtrunc.privacy.rows.base import Rows
+
+
+def with_totals(said: Said, measured: Measured, sizes: Noisy, rows: Rows, norm: int) -> Said:
+    """They are facts about the table, with no sampling error. Weights make them estimates."""
+    usual, capping, unit = (jnp.reshape(each, (-1, 1)) for each in rows.weighting)
+    claimed, withheld = claimed_missing(measured.missing, norm)
+    count, mean = jnp.maximum(sizes.value[:, None] - claimed, 0), said.params["mean"]
+    variance = tuning.WIDENING[norm] ** 2 * (measured.missing.sigma**2 + sizes.sigma**2)
+    variance += withheld**2
+    if rows.is_weighted:
+        variance, of_mean = variance + (usual + capping) * count, said.stderr["mean"]
+    else:
+        of_mean = for_each_column(functools.partial(_noise_of_mean, norm=norm))(measured)
+    of_total = jnp.hypot(mean * variance**0.5, count * of_mean)
+    unit = unit.astype(mean.dtype)
+    return said._replace(
+        params=said.params | {"count": unit * count, "total": unit * count * mean},
+        stderr=said.stderr | {"count": unit * variance**0.5, "total": unit * of_total},
+    )
+
+
+def _noise_of_mean(column: Measured, norm: int) -> Array:
+    return column.moments.unit * error_of(column.moments.mean, *column[:2], norm)

@@ -1,0 +1,32 @@
+"""In how many groups people are."""
+
+import numpy as np
+from jax import Array
+
+from jaxtrunc.privacy.accounting.account import Noisy, Request, add_noise
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input.people import People
+from jaxtrunc.privacy.noise.summation import exactly
+from jaxtrunc.privacy.rows.compiling import compiled
+
+# The most groups in each bin. The last also takes all beyond.
+EDGES = np.array([1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 100])
+
+
+def people_by_groups(grant: Grant, people: People, codes: np.ndarray, norm: int) -> Noisy:
+    """A histogram of the number of groups in which a person has rows, for those who have any.
+
+    Sensitivity `2^(1/p)`. That number is from the person's own rows, and they are in one bin at
+    most.
+    """
+    each = people.groups_of_each(codes)
+    counts = np.bincount(np.searchsorted(EDGES[:-1], each[each > 0]), minlength=len(EDGES))
+    return noisy_bins(grant, counts.astype(np.float64), norm=norm)
+
+
+@compiled
+def noisy_bins(grant: Grant, counts: Array, *, norm: int) -> Noisy:
+    """With all of the `grant`."""
+    account = grant.open_for(norm)
+    request = Request(exactly(counts), 2 ** (1 / norm), account.remaining, norm, 2)
+    return add_noise(account, [request])[0][0]
