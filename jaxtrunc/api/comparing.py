@@ -12,6 +12,8 @@ from jaxtrunc.estimation.curve import resampled
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.estimation.report import Report
 
+_OF_ONE_GROUP = ("groups", "truth", "histogram", "curve", "size", "tally", "r_squared")
+
 
 def difference(batch: Release | Report, first: Any, second: Any) -> Any:
     """Each estimate of one group less that of another, with its standard error.
@@ -54,6 +56,7 @@ def difference(batch: Release | Report, first: Any, second: Any) -> Any:
         return xp.where(one != 0, one, other)
 
     labels = (batch.groups[batch._place_of(each) or 0] for each in (first, second))
+    unshared: dict[str, Any] = dict.fromkeys(_OF_ONE_GROUP)
     return dataclasses.replace(
         a,
         params=jax.tree.map(xp.subtract, a.params, b.params),
@@ -66,7 +69,7 @@ def difference(batch: Release | Report, first: Any, second: Any) -> Any:
         weights=jax.tree.map(xp.maximum, a.weights, b.weights),
         at_limit=jax.tree.map(xp.maximum, a.at_limit, b.at_limit),
         contrast=(next(labels), next(labels)),
-        **dict.fromkeys(["groups", "truth", "histogram", "curve", "size", "tally", "r_squared"]),
+        **unshared,
     )
 
 

@@ -19,7 +19,8 @@ from jaxtrunc._core.printing import printable, rounded_up
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.cli import naming, synthetic
 from jaxtrunc.cli.errors import FitFailed, UsageError
-from jaxtrunc.cli.requirements import require_picture, require_writable, usage_errors
+from jaxtrunc.cli.exporting import Titled, write_table
+from jaxtrunc.cli.requirements import require_formats, require_writable, usage_errors
 from jaxtrunc.estimation.page import as_plain
 from jaxtrunc.estimation.paying import budgets_of
 from jaxtrunc.estimation.text import Style, page_of
@@ -41,11 +42,19 @@ def demo(rows: int, epsilon: float) -> None:
 
 
 def show(
-    files: Sequence[Path], delta: float | None, level: float, intervals: bool, plot: Path | None
+    files: Sequence[Path],
+    delta: float | None,
+    plot: Path | None,
+    table: Path | None,
+    *,
+    level: float,
+    intervals: bool,
+    exponentiate: bool,
 ) -> None:
     """Print each release, and then their total cost."""
-    require_writable([plot], inputs=files)
-    require_picture(plot)
+    require_writable([plot, table], inputs=files)
+    require_formats(plot, table)
+    style = Style(level, intervals, exponentiate)
     if plot is not None and len(files) > 1:
         raise UsageError("--plot takes one release at a time")
     with usage_errors():
@@ -58,12 +67,13 @@ def show(
         epsilon = jt.compose(releases, delta=total) if has_total else None
         if plot is not None:
             jt.plot(saved[0], plot)
+        if table is not None:
+            titles = [file.name if len(files) > 1 else None for file in files]
+            write_table(table, [*map(Titled, saved, titles)], style)
     for file, release in zip(files, saved, strict=True):
         # A report starts with the head of a table, which must stay above its columns.
         gap = "\n" if isinstance(release, list) else " "
-        click.echo(
-            f"{printable(str(file))}:{gap}{as_plain(page_of(release, Style(level, intervals)))}\n"
-        )
+        click.echo(f"{printable(str(file))}:{gap}{as_plain(page_of(release, style))}\n")
     if epsilon is not None:
         click.echo(f"Together, on the same people: epsilon {rounded_up(epsilon)}, delta {total:g}.")
 

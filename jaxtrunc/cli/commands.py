@@ -10,7 +10,7 @@ from typing import Any
 import click
 
 from jaxtrunc import __version__
-from jaxtrunc.cli.errors import FitFailed, UsageError
+from jaxtrunc.cli.errors import FitFailed, OutputFailed, UsageError
 from jaxtrunc.families.catalogue import BUILT_IN
 
 _EXISTING = click.Path(exists=True, dir_okay=False, path_type=Path)
@@ -31,6 +31,10 @@ _level = click.option(
     "--level", default=0.95, type=_FRACTION, show_default=True, help="Of the intervals."
 )
 _plot = click.option("--plot", type=_NEW, help="Draw the release to a PNG, PDF or SVG file.")
+_export = click.option("--table", type=_NEW, help="Write it to a .csv, .md, .html or .xlsx file.")
+_exponentiate = click.option(
+    "--exponentiate", is_flag=True, help="Give exp of each coefficient, also in a CSV --table."
+)
 _intervals = click.option(
     "--intervals", is_flag=True, help="Give each described estimate a line, with its interval."
 )
@@ -75,10 +79,19 @@ def _layout(command: Callable) -> Callable:
 
 
 def _structure(command: Callable) -> Callable:
-    """The options for groups, people, weights and a total budget."""
+    """The options for rows, groups, people, weights and a total budget."""
     options = [
-        click.option("--by", help="A column of labels: estimate for each group, at no more cost."),
-        click.option("--groups", help="Its labels, with commas. By default, the common ones."),
+        click.option("--where", help="Use only the rows that meet this, such as 'age >= 18'."),
+        click.option(
+            "--by",
+            multiple=True,
+            help="A column of labels: estimate for each group, at no more cost. Up to four times.",
+        ),
+        click.option(
+            "--groups",
+            multiple=True,
+            help="The labels of each --by, with commas. By default, the common ones.",
+        ),
         click.option("--person", help="A column of ids: protect all the rows of each person."),
         click.option(
             "--max-rows",
@@ -86,6 +99,11 @@ def _structure(command: Callable) -> Callable:
             show_default=True,
             type=click.IntRange(1, 256),
             help="The most rows that are used of one person.",
+        ),
+        click.option(
+            "--max-groups",
+            type=click.IntRange(1, 256),
+            help="The most groups that one person counts in. By default, it is found privately.",
         ),
         click.option("--weights", help="A column of survey weights."),
         click.option("--ledger", type=_EXISTING, help="Charge this file, from `jaxtrunc ledger`."),
@@ -96,7 +114,7 @@ def _structure(command: Callable) -> Callable:
 
 
 def _act(name: str, options: dict[str, Any]) -> None:
-    module = name if name in ("fit", "describe") else "actions"
+    module = {"fit": "fit", "count": "fit", "describe": "describe"}.get(name, "actions")
     getattr(importlib.import_module(f"jaxtrunc.cli.{module}"), name)(**options)
 
 
@@ -105,12 +123,13 @@ class _Command(click.Command):
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         options = [copy.copy(each) for each in self.get_params(ctx)]
+        single = [each for each in options if isinstance(each, click.Option) and not each.multiple]
         for option in options:
             option.multiple = isinstance(option, click.Option)
         parser = click.Command(None, params=options, add_help_option=False).make_parser(ctx)
         given = parser.parse_args(list(args))[0]
-        for option in options:
-            if option.multiple and len(set(given.get(option.name or "", ()))) > 1:
+        for option in single:
+            if len(set(given.get(option.name or "", ()))) > 1:
                 flags = " or ".join([option.opts[0], *option.secondary_opts])
                 raise click.UsageError(f"{flags} is given twice, and takes one value")
         return super().parse_args(ctx, args)
@@ -131,6 +150,7 @@ def jaxtrunc() -> None:
     Examples:
       jaxtrunc plan --columns 3 --epsilon 1 --delta 1e-6 --accuracy 0.1
       jaxtrunc describe people.csv --epsilon 1 --delta 1e-6
+      jaxtrunc count people.csv --epsilon 1 --delta 1e-6 --columns sex,region --table counts.md
       jaxtrunc fit people.csv --epsilon 1 --delta 1e-6 --output release.json --plot release.png
       jaxtrunc show release.json
       jaxtrunc sample release.json --rows 1000 --output synthetic.csv
@@ -157,7 +177,9 @@ def demo(**options: Any) -> None:
 @click.option("--formula", help="A regression, such as 'log(wage) ~ education + region'.")
 @click.option("--offset", help="For a formula of counts, the log of the exposure: 'log(years)'.")
 @click.option("--quantile", type=_FRACTION, help="Of --family quantile. By default, the median.")
-@click.option("--levels", help="The labels of --family categorical, if they are public.")
+@click.option(
+    "--levels", multiple=True, help="The labels of --family categorical, if they are public."
+)
 @_shape
 @click.option("--low", help="The data was cut below this: one number, or one for each column.")
 @click.option("--high", help="The data was cut above this. For a regression, its response was.")
@@ -167,9 +189,11 @@ def demo(**options: Any) -> None:
 @click.option("--entry", help="A column of the times at which rows came under observation.")
 @click.option("--times", help="For --family kaplan-meier, with commas. By default, round ones.")
 @_level
+@_exponentiate
 @_json
 @_output
 @_plot
+@_export
 @click.option(
     "--save-key", type=_NEW, help="Keep the secret key in a new file, to replay this fit."
 )
@@ -204,11 +228,13 @@ def fit(**options: Any) -> None:
 @click.option("--date-order", type=click.Choice(["dmy", "mdy"]), help="Of dates like 03/04/2020.")
 @click.option("--quantiles", default="0.25,0.5,0.75", show_default=True, help="Or none.")
 @click.option("--sd/--no-sd", default=True, help="Whether to give standard deviations.")
+@click.option("--totals", is_flag=True, help="Give each column's count and total too.")
 @_level
 @_intervals
 @_json
 @_output
 @_plot
+@_export
 @_structure
 @_layout
 def describe(**options: Any) -> None:
@@ -223,6 +249,35 @@ def describe(**options: Any) -> None:
       jaxtrunc describe people.csv --epsilon 1 --columns age,income --quantiles 0.5
     """
     _act("describe", options)
+
+
+@jaxtrunc.command()
+@_table
+@_epsilon
+@click.option("--delta", default=0.0, help="Such as 1e-6. Finding labels needs it. By default, 0.")
+@click.option("--columns", required=True, help="Up to four names or numbers, with commas.")
+@click.option(
+    "--levels", multiple=True, help="The labels of each column in turn, if they are public."
+)
+@_level
+@_intervals
+@_json
+@_output
+@_plot
+@_export
+@_structure
+@_layout
+def count(**options: Any) -> None:
+    """Count the rows with each combination of labels, and test whether they are independent.
+
+    FILE is read as by `fit`. Every run spends the whole budget again.
+
+    \b
+    Examples:
+      jaxtrunc count people.csv --epsilon 1 --delta 1e-6 --columns region,sex
+      jaxtrunc count people.csv --epsilon 1 --columns sex --levels female,male --where 'age >= 65'
+    """
+    _act("count", options)
 
 
 @jaxtrunc.command()
@@ -246,7 +301,9 @@ def ledger(**options: Any) -> None:
 @click.option("--delta", type=_FRACTION, help="For the total cost. By default, the sum of theirs.")
 @_level
 @_intervals
+@_exponentiate
 @_plot
+@_export
 def show(**options: Any) -> None:
     """Print saved releases, and what they cost together if they are of the same people.
 
@@ -333,7 +390,7 @@ def run(arguments: Sequence[str]) -> int:
         status, message = 2, " ".join(error.format_message().split())
     except FitFailed as error:
         status, message = 1, str(error)
-    except UsageError as error:
+    except (UsageError, OutputFailed) as error:
         status, message = 2, str(error)
     except OSError as error:
         status, message = 2, f"{error.filename}: {error.strerror}" if error.filename else str(error)

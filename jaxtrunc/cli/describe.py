@@ -1,5 +1,6 @@
 """`jaxtrunc describe`: `jaxtrunc.describe`, for the columns of a file."""
 
+import dataclasses
 from typing import Any
 
 import jaxtrunc as jt
@@ -8,8 +9,10 @@ from jaxtrunc.api import describing
 from jaxtrunc.api.ledger import planned_report
 from jaxtrunc.cli import reading, spending
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.publishing import publish
 from jaxtrunc.cli.requirements import usage_errors
 from jaxtrunc.cli.sides import Sides
+from jaxtrunc.estimation.report import Report
 from jaxtrunc.privacy.accounting.grant import checked_budget
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.table import Role, Table
@@ -22,6 +25,7 @@ def describe(
     date_order: str | None,
     quantiles: str,
     sd: bool,
+    totals: bool,
     intervals: bool,
     **options: Any,
 ) -> None:
@@ -29,8 +33,8 @@ def describe(
     common, layout = spending.parted(options)
     common.require_outputs()
     with usage_errors():
-        given = {"epsilon": common.epsilon, "delta": common.delta, "sd": sd}
-        given["quantiles"] = jt.Summary(sd, _levels(quantiles)).quantiles  # type: ignore[assignment]
+        given = common.settings() | {"sd": sd, "totals": totals}
+        given["quantiles"] = jt.Summary(sd, _levels(quantiles)).quantiles
         checked_budget(common.epsilon, common.delta, may_be_pure=True)
         as_labels, as_dates = (reading.listed_in(each or "") for each in (categories, dates))
         if common.delta == 0 and (as_labels or (common.by and not common.groups)):
@@ -38,30 +42,34 @@ def describe(
         key, keys = jt.secret_key(), common.label_columns()
         ledger = None if common.ledger is None else jt.Ledger(common.ledger)
         if ledger is not None:
-            unread = given | common.structure(dict.fromkeys(keys, ()))
-            ledger._require([planned_report(describing.bound(key, None, unread))])
+            ledger._require([planned_report(describing.bound(key, None, given | common.unread()))])
 
         described = reading.Described(as_labels, as_dates, date_order, common.delta > 0)
         wanted = reading.Wanted(common.columns, None, [*keys, *as_labels, *as_dates], True)
-        sides = Sides(common.weights)
+        sides = Sides(common.weights, common.where)
         reader = spending.opened(
             common, layout, sides.added_to(wanted._replace(described=described))
         )
-        numbers, labels = reader.in_memory(), reader.labels()
-        columns = [Column(Kind.NUMBER, numbers[:, i], name=n) for i, n in enumerate(reader.names)]
-        if not (columns := columns + labels[len(keys) :]):
+        if not reader.names and len(reader.label_names) == len(keys):
             raise UsageError("there is no column to describe: pass --columns")
-        given |= common.structure(dict(zip(keys, labels, strict=False)))
-        given |= sides.arguments(reader, {})
+
+        def arranged(block: reading.Block) -> tuple[Table, dict[str, Any]]:
+            numbers = zip(reader.names, block.numbers.T, strict=True)
+            columns = [Column(Kind.NUMBER, cells, name=name) for name, cells in numbers]
+            roles = common.roles(dict(zip(keys, block.labels, strict=False)))
+            x = Table({Role.FEATURE: columns + block.labels[len(keys) :]})
+            return x, roles | sides.arguments(block, {})
+
+        x, roles = spending.rows_of(reader, arranged)
         try:
             with Progress("fitting", None):
                 run = jt.describe if ledger is None else ledger.describe
-                report = run(key, Table({Role.FEATURE: columns}), **given)  # type: ignore[arg-type]
+                report = run(key, x, **given, **roles)
         except describing.TooWide as error:
             flagged = str(error).replace("with columns", "with --columns")
             raise UsageError(flagged.replace("raise epsilon", "raise --epsilon")) from None
-    report.left_out = reader.left_out
-    spending.publish(common, report, intervals)
+    parts = (dataclasses.replace(part, where=common.where) for part in report)
+    publish(common.outputs, Report(parts, reader.left_out), intervals)
 
 
 def _levels(text: str) -> list[float]:

@@ -1,4 +1,4 @@
-"""The two ways in which the command stops early."""
+"""The ways in which the command stops early."""
 
 
 class UsageError(Exception):
@@ -7,3 +7,7 @@ class UsageError(Exception):
 
 class FitFailed(Exception):
     """The rows gave no estimate. The exit status is 1, and the budget is spent."""
+
+
+class OutputFailed(Exception):
+    """A release was made, but not all that was asked was written. The exit status is 2."""

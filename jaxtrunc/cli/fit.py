@@ -1,15 +1,19 @@
-"""`jaxtrunc fit`."""
+"""`jaxtrunc fit`, and `jaxtrunc count`, which is a fit of `Counts`."""
 
+import dataclasses
 import math
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 import jaxtrunc as jt
+from jaxtrunc._core.labels import MOST_KEYS
 from jaxtrunc.api import fitting
 from jaxtrunc.cli import keys, naming, reading, spending
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.publishing import publish
 from jaxtrunc.cli.requirements import usage_errors
 from jaxtrunc.cli.sides import Sides
 from jaxtrunc.privacy.accounting.grant import checked_budget
@@ -21,31 +25,42 @@ from jaxtrunc.privacy.input.formula import has_dot, parse, with_columns
 _STAND_IN = "all_the_other_columns"
 
 
+def count(**options: Any) -> None:
+    """A cross-tabulation."""
+    if options["delta"] == 0 and not (
+        options["levels"] and (options["groups"] or not options["by"])
+    ):
+        raise UsageError("finding labels needs --delta, such as 1e-6. Or list them, with --levels")
+    fit(family="counts", **options)
+
+
 def fit(
     *,
     family: str | None,
-    response: str | None,
-    formula: str | None,
-    offset: str | None,
-    levels: str | None,
-    shape: float | None,
-    quantile: float | None,
-    low: str | None,
-    high: str | None,
-    censored_low: float | None,
-    censored_high: float | None,
-    event: str | None,
-    entry: str | None,
-    times: str | None,
-    save_key: Path | None,
-    key_file: Path | None,
+    levels: Sequence[str],
+    response: str | None = None,
+    formula: str | None = None,
+    offset: str | None = None,
+    shape: float | None = None,
+    quantile: float | None = None,
+    low: str | None = None,
+    high: str | None = None,
+    censored_low: float | None = None,
+    censored_high: float | None = None,
+    event: str | None = None,
+    entry: str | None = None,
+    times: str | None = None,
+    save_key: Path | None = None,
+    key_file: Path | None = None,
+    exponentiate: bool = False,
+    intervals: bool = False,
     **options: Any,
 ) -> None:
     """Check all that can be checked, and only then spend the budget."""
     common, layout = spending.parted(options)
     common.require_outputs(save_key, key_file)
     keyring, regresses = keys.Keyring(save_key, key_file), (response or formula) is not None
-    sides = Sides(common.weights, entry, event)
+    sides = Sides(common.weights, common.where, entry, event)
     if event is not None and family is None:
         raise UsageError("--event needs a --family, such as kaplan-meier or hazard")
     with usage_errors():
@@ -60,17 +75,25 @@ def fit(
             raise UsageError(
                 f"{'--formula' if formula else '--response'} goes with --family {kinds}"
             )
-        if levels is not None and not model.has_levels:
+        if exponentiate and not regresses:
+            raise UsageError("--exponentiate goes with a regression")
+        if levels and not model.has_levels:
             raise UsageError("--levels goes with --family categorical")
-        model = model if levels is None else jt.Categorical(reading.listed_in(levels))
+        counted = _counted(model, common.columns)
+        if levels := spending.one_each("--levels", levels, counted):
+            model = type(model)(spending.crossed(levels))
         model = model if times is None else _at_times(name, times)
         censoring = _censoring(censored_low, censored_high)
-        wanted = sides.added_to(_wanted(common, model, response, formula, offset))
+        if counted:
+            listed = spending.listed_for(counted, levels)
+            wanted = reading.Wanted([], None, [*counted, *common.label_columns()], listed=listed)
+        else:
+            wanted = _wanted(common, model, response, formula, offset)
+        wanted = sides.added_to(wanted)
         checked_budget(common.epsilon, common.delta, model.is_descriptive)
-        budget = {"epsilon": common.epsilon, "delta": common.delta, "formula": formula}
         # A replay shows what was shown before, or nothing.
         purse = spending.Purse(None if key_file else common.ledger)
-        purse.require(model, budget | common.structure(dict.fromkeys(common.label_columns(), ())))
+        purse.require(model, common.unread() | {"formula": formula})
 
         reader = spending.opened(common, layout, wanted)
         has_words = formula is None and len(reader.label_names) > len(wanted.labels)
@@ -78,21 +101,31 @@ def fit(
         survival = _survival(low, high, 1 if regresses else width)
         if formula is None:
             _require_fit_for_columns(model, width)
-        may_stream = not (reader.label_names or formula or offset or any(sides))
-        x = reader.in_memory_or_streamed() if may_stream else reader.in_memory()
-        labels, names = reader.labels(), reader.names
-        asked = dict(zip(wanted.labels, labels, strict=False))
-        given = budget | common.structure(asked) | {"survival": survival, "censoring": censoring}
-        given |= sides.arguments(reader, asked)
+        given = common.settings() | {"survival": survival, "censoring": censoring}
         if formula is not None:
-            x, names = _frame(wanted, reader.are_words, x, labels), []
             taken = common.label_columns() + _columns_in(offset) + sides.columns()
             given["formula"] = with_columns(formula, [*reader.are_words], taken)
-            given["offset"] = offset and expressions.values_of(_expression(offset), x)
-        elif has_words:
-            x, names = (dict(zip(names, x.T, strict=True)), labels[-1]), []
-        elif model.has_levels:
-            x, names = labels[0], reader.label_names[:1]
+
+        def arranged(block: reading.Block) -> tuple[Any, dict[str, Any]]:
+            x: Any = block.numbers
+            asked = dict(zip(wanted.labels, block.labels, strict=False))
+            roles = common.roles(asked) | sides.arguments(block, asked)
+            if formula is not None:
+                x = _frame(wanted, reader.are_words, x, block.labels)
+                roles["offset"] = offset and expressions.values_of(_expression(offset), x)
+            elif has_words:
+                x = dict(zip(reader.names, x.T, strict=True)), block.labels[-1]
+            elif counted:
+                x = (
+                    dict(enumerate(block.labels[: len(counted)]))
+                    if model.is_tally
+                    else block.labels[0]
+                )
+            return x, roles
+
+        x, roles = spending.rows_of(reader, arranged)
+        given |= roles
+        names = [] if formula or has_words else reader.label_names[: len(counted)] or reader.names
         if key_file is None:
             release = purse.fit(keyring.key, model, x, names, **given)
         else:
@@ -108,13 +141,39 @@ def fit(
             common.delta,
             survival and [survival.low, survival.high],
         ]
-        further = [formula, offset, levels, common.by, common.groups, common.person]
+        further = [
+            formula,
+            offset,
+            *map(_as_given, [levels, common.by, common.groups]),
+            common.person,
+        ]
         settings += [*further, common.max_rows] if any(further) else []
-        newer = [*sides, censored_low, censored_high, times]
+        newer = [sides.weights, entry, event, censored_low, censored_high, times]
         settings += [newer] * any(each is not None for each in newer)
+        settings += [common.where, common.max_groups] if common.where or common.max_groups else []
         purse.settle()
     keyring.settle(settings, reader.digest, release)
-    spending.publish(common, release)
+    release = dataclasses.replace(release, where=common.where)
+    publish(common.outputs, release, intervals, exponentiate)
+
+
+def _as_given(values: Sequence[str]) -> Any:
+    """As a key's file has the value of a flag that may be repeated."""
+    return values if len(values) > 1 else next(iter(values), None)
+
+
+def _counted(model: Any, columns: str | None) -> list[str]:
+    """The columns of a family of labels."""
+    if not model.has_levels:
+        return []
+    if not model.is_tally:
+        if columns is None:
+            raise UsageError("--family categorical needs its one column in --columns")
+        return [columns]
+    names = reading.listed_in(columns or "")
+    if not 0 < len(set(names)) == len(names) <= MOST_KEYS:
+        raise UsageError(f"--columns must name 1 to {MOST_KEYS} columns to count, and none twice")
+    return names
 
 
 def _wanted(
@@ -124,15 +183,6 @@ def _wanted(
     formula: str | None,
     offset: str | None,
 ) -> reading.Wanted:
-    if model.has_levels:
-        if common.columns is None:
-            raise UsageError("--family categorical needs its one column in --columns")
-        return reading.Wanted(
-            [],
-            None,
-            [common.columns, *common.label_columns()],
-            listed=[(common.columns, level) for level in model.levels or ()],
-        )
     if formula is None:
         if offset is not None:
             raise UsageError("--offset goes with --formula")

@@ -2,12 +2,14 @@
 
 import contextlib
 import os
+import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from jaxtrunc.cli.errors import UsageError
 
 _PICTURES = (".png", ".pdf", ".svg")
+_TABLES = (".csv", ".md", ".html", ".xlsx")
 
 
 @contextlib.contextmanager
@@ -19,10 +21,11 @@ def usage_errors() -> Iterator[None]:
         raise UsageError(str(error)) from error
 
 
-def require_picture(path: Path | None) -> None:
-    """Of `--plot`."""
-    if path is not None and path.suffix.lower() not in _PICTURES:
-        raise UsageError(f"--plot must name a file that ends in {', '.join(_PICTURES)}")
+def require_formats(plot: Path | None, table: Path | None) -> None:
+    """Of the flags with those names."""
+    for flag, path, known in [("--plot", plot, _PICTURES), ("--table", table, _TABLES)]:
+        if path is not None and path.suffix.lower() not in known:
+            raise UsageError(f"{flag} must name a file that ends in {', '.join(known)}")
 
 
 def require_writable(paths: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
@@ -31,6 +34,17 @@ def require_writable(paths: Sequence[Path | None], inputs: Sequence[Path | None]
     for path in filter(None, paths):
         if os.path.realpath(path) in taken:
             raise UsageError(f"{path} is named twice: choose another file to write")
-        if not path.exists() and not os.access(path.parent, os.W_OK | os.X_OK):
+        if not _can_be_written(path):
             raise UsageError(f"{path} cannot be written: its folder is missing or read-only")
         taken.add(os.path.realpath(path))
+
+
+def _can_be_written(path: Path) -> bool:
+    """A file is replaced by a new one in its folder. A pipe or a device is written as it is."""
+    if path.exists() and not path.is_file():
+        return os.access(path, os.W_OK)
+    try:
+        with tempfile.TemporaryFile(dir=Path(os.path.realpath(path)).parent):
+            return True
+    except OSError:
+        return False

@@ -1,26 +1,30 @@
-"""`--weights`, `--entry` and `--event`: a column each, or for the event a condition."""
+"""The flags that give each row a value: a column, or a condition on its columns."""
 
+import ast
 import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 from jaxtrunc.cli import reading
-from jaxtrunc.privacy.input import expressions
-from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input import conditions, expressions
+from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.formula import parse
 
 
 class Sides(NamedTuple):
-    """The flags, under the names of `fit`'s arguments."""
+    """Under the names of `fit`'s arguments."""
 
     weights: str | None
+    where: str | None
     entry: str | None = None
     event: str | None = None
 
     def added_to(self, wanted: reading.Wanted) -> reading.Wanted:
-        """With the columns that they read. Those of labels come last."""
-        if (condition := self._condition()) is None:
-            return wanted._replace(sides=[*filter(None, self)])
+        """With the columns that they read. The event's labels come last."""
+        if self.where is not None:
+            wanted = wanted._replace(tested=expressions.reads(self._where()))
+        if (condition := self._event()) is None:
+            return wanted._replace(sides=[*filter(None, [self.weights, self.entry, self.event])])
         numbers, labels = expressions.reads(condition)
         listed = [(name, str(label)) for name, own in labels.items() for label in own]
         return wanted._replace(
@@ -30,19 +34,25 @@ class Sides(NamedTuple):
         )
 
     def columns(self) -> list[str]:
-        """The names of all that they read."""
+        """The names of those that can be no features. `where` leaves its own free."""
         wanted = self.added_to(reading.Wanted())
         return [*wanted.sides, *wanted.labels]
 
-    def arguments(self, reader: reading.Reader, labels: Mapping[str, Column]) -> dict[str, Any]:
-        """For those that were given, once the table has been read into memory."""
-        numbers = {name: Column(Kind.NUMBER, cells) for name, cells in reader.sides.items()}
-        given = {name: numbers.get(text) for name, text in self._asdict().items() if text}
-        if (condition := self._condition()) is not None:
-            given["event"] = expressions.values_of(condition, {**labels, **numbers})  # type: ignore[assignment]
+    def arguments(self, block: reading.Block, labels: Mapping[str, Column]) -> dict[str, Any]:
+        """For those rows."""
+        given: dict[str, Any] = {
+            name: block.sides.get(text) for name, text in self._asdict().items() if text
+        }
+        if (condition := self._event()) is not None:
+            given["event"] = expressions.values_of(condition, {**labels, **block.sides})
+        if self.where is not None:
+            given["where"] = conditions.meeting(self._where(), block.tested)
         return given
 
-    def _condition(self) -> Any:
+    def _where(self) -> ast.expr:
+        return conditions.parse_condition("--where", self.where)
+
+    def _event(self) -> Any:
         if self.event is None or not re.search("[<>=]", self.event):
             return None
         return parse(f"I({self.event}) ~ x").response.node

@@ -1,7 +1,9 @@
-"""What `fit` and `describe` share: the table, the ledger, and showing a result."""
+"""What `fit` and `describe` share: their flags, the table and the ledger."""
 
 import dataclasses
-from collections.abc import Sequence
+import itertools
+import math
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -10,24 +12,19 @@ import numpy as np
 from jax import Array
 
 import jaxtrunc as jt
+from jaxtrunc._core.labels import MOST_KEYS, MOST_LISTED
 from jaxtrunc._core.printing import printable
 from jaxtrunc._core.progress import Progress
 from jaxtrunc.api import fitting
+from jaxtrunc.api.holding import Chunks
 from jaxtrunc.api.ledger import finished_entry, planned_entry
 from jaxtrunc.api.ledger_file import Entry
-from jaxtrunc.api.saving import to_json
+from jaxtrunc.api.roles import Roles
 from jaxtrunc.cli import reading
-from jaxtrunc.cli.errors import FitFailed, UsageError
-from jaxtrunc.cli.requirements import require_picture, require_writable
-from jaxtrunc.estimation.page import as_plain
-from jaxtrunc.estimation.text import Style, page_of
+from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.publishing import Outputs
+from jaxtrunc.cli.requirements import require_formats, require_writable
 
-_FEW_USABLE = 0.8
-_UNUSABLE = (
-    "Many rows were unusable. Likely causes: empty or text cells in a chosen column, a wrong "
-    "--decimal or --delimiter, values outside the family's range or --low and --high, or "
-    "lines that start with Total"
-)
 _SWAYED = "Warning: one person with many rows can sway that layout. Pin it, with --strict."
 
 
@@ -38,46 +35,86 @@ class Common(NamedTuple):
     epsilon: float
     delta: float
     columns: str | None
-    by: str | None
-    groups: str | None
+    by: Sequence[str]
+    groups: Sequence[str]
     person: str | None
     max_rows: int
+    max_groups: int | None
     weights: str | None
+    where: str | None
     ledger: Path | None
-    level: float
-    as_json: bool
-    output: Path | None
-    plot: Path | None
+    outputs: Outputs
 
     def require_outputs(self, writes: Path | None = None, reads: Path | None = None) -> None:
         """Before any budget is spent."""
-        inputs = [Path(self.file), reads, self.ledger]
-        require_writable([self.output, self.plot, writes], inputs)
-        require_picture(self.plot)
-        if self.groups is not None and self.by is None:
-            raise UsageError("--groups goes with --by")
+        inputs, (*_, output, plot, table) = [Path(self.file), reads, self.ledger], self.outputs
+        require_writable([output, plot, table, writes], inputs)
+        require_formats(plot, table)
 
     def label_columns(self) -> list[str]:
         """Those that `--by` and `--person` name."""
-        return [name for name in (self.by, self.person) if name is not None]
+        return [*self.by, *([] if self.person is None else [self.person])]
 
-    def structure(self, labels: dict[str, Any]) -> dict[str, Any]:
+    def roles(self, labels: dict[str, Any]) -> dict[str, Any]:
         """Arguments for `fit`, given the columns of labels by name."""
-        by, person = (name and labels[name] for name in (self.by, self.person))
-        groups = None if self.groups is None else reading.listed_in(self.groups)
-        return {"by": by, "groups": groups, "person": person, "max_rows": self.max_rows}
+        keys = {name: labels[name] for name in self.by}
+        by = keys if len(keys) > 1 else next(iter(keys.values()), None)
+        return {"by": by, "person": self.person and labels[self.person]}
+
+    def settings(self) -> dict[str, Any]:
+        """Those that are the same for every row."""
+        names = "epsilon", "delta", "max_rows", "max_groups"
+        return {name: getattr(self, name) for name in names} | {"groups": crossed(self.groups)}
+
+    def unread(self) -> dict[str, Any]:
+        """Enough of both to know what a fit will cost."""
+        return self.settings() | self.roles(dict.fromkeys(self.label_columns(), ()))
 
 
 def parted(options: dict[str, Any]) -> tuple[Common, reading.Layout]:
     """The options of a subcommand, less its own."""
+    by = tuple(dict.fromkeys(options["by"]))
+    if options["groups"] and not by:
+        raise UsageError("--groups goes with --by")
+    if options["max_groups"] is not None and (not by or options["person"] is None):
+        raise UsageError("--max-groups goes with --by and --person")
+    if len(by) > MOST_KEYS:
+        raise UsageError(f"--by can be given at most {MOST_KEYS} times")
+    options = options | {"by": by, "groups": one_each("--groups", options["groups"], by)}
+    options["outputs"] = Outputs(*(options[name] for name in Outputs._fields))
     common = Common(*(options[name] for name in Common._fields))
     return common, reading.Layout(*(options[name] for name in reading.Layout._fields))
 
 
+def one_each(flag: str, lists: Sequence[str], columns: Sequence[str]) -> Sequence[str]:
+    """The values of a flag that lists the labels of each of those columns, if it is given."""
+    lists = lists if len(lists) == len(columns) else tuple(dict.fromkeys(lists))
+    if len(lists) not in (0, len(columns)):
+        raise UsageError(
+            f"{flag} must be given once for each of {', '.join(columns)}, in that order"
+        )
+    return lists
+
+
+def crossed(lists: Sequence[str]) -> list[Any] | None:
+    """Every combination of their labels."""
+    labels = [*map(reading.listed_in, lists)]
+    if math.prod(map(len, labels)) > MOST_LISTED:
+        raise UsageError(
+            f"the labels that are listed must have at most {MOST_LISTED:,} combinations"
+        )
+    return [*itertools.product(*labels)] if len(labels) > 1 else next(iter(labels), None)
+
+
+def listed_for(columns: Sequence[str], lists: Sequence[str]) -> list[tuple[str, str]]:
+    """Each of their labels, after its column."""
+    pairs = zip(columns, lists, strict=False)
+    return [(column, label) for column, own in pairs for label in reading.listed_in(own)]
+
+
 def opened(common: Common, layout: reading.Layout, wanted: reading.Wanted) -> reading.Reader:
     """The table, with its layout reported."""
-    groups = reading.listed_in(common.groups or "")
-    listed = [*wanted.listed, *((common.by or "", group) for group in groups)]
+    listed = [*wanted.listed, *listed_for(common.by, common.groups)]
     wanted = wanted._replace(ids=common.person, listed=listed)
     reader = reading.open_table(common.file, layout, wanted)
     click.echo(printable(f"Reading {reader.description}."), err=True)
@@ -87,6 +124,18 @@ def opened(common: Common, layout: reading.Layout, wanted: reading.Wanted) -> re
         advice = "may only number the rows. If so, choose the others with --columns"
         click.echo(printable(f"Warning: {', '.join(keys_like)} {advice}."), err=True)
     return reader
+
+
+def rows_of(
+    reader: reading.Reader, arranged: Callable[[reading.Block], tuple[Any, dict[str, Any]]]
+) -> tuple[Any, dict[str, Any]]:
+    """The argument `x`, and those with a value for each row. A large file is streamed."""
+    if (block := reader.whole()) is not None:
+        return arranged(block)
+    x, roles = arranged(reader.empty())
+    if isinstance(x, np.ndarray) and not Roles(**roles).are_given:
+        return lambda: (block.numbers for block in reader.blocks()), roles
+    return Chunks(lambda: ((x, Roles(**own)) for x, own in map(arranged, reader.blocks()))), roles
 
 
 class Purse:
@@ -123,30 +172,3 @@ def fitted(arguments: dict[str, Any], names: Sequence[str] | None, in_ledger: bo
     with Progress("fitting", None):
         release = fitting.run_fit(arguments, not in_ledger or arguments["delta"] == 0)
     return dataclasses.replace(release, columns=tuple(names)) if names else release
-
-
-def publish(common: Common, result: Any, in_full: bool = False) -> None:
-    """Print, save and draw a release or a list of them. It has failed if no part of it is ok."""
-    releases = result if isinstance(result, list) else [result]
-    ok, saved = any(np.any(each.ok) for each in releases), common.output
-    if common.as_json or ok:
-        click.echo(
-            to_json(result)
-            if common.as_json
-            else as_plain(page_of(result, Style(common.level, in_full)))
-        )
-    # An earlier release cost budget, so a failure does not replace it.
-    kept = saved is not None and not ok and saved.exists()
-    if saved is not None and not kept:
-        jt.save(result, saved)
-    first = next(iter(releases[0])) if np.ndim(releases[0].status) else releases[0]
-    is_told = first.family.is_descriptive or first.status == jt.Status.INVALID_EVENT
-    warning = _UNUSABLE if first.usable < _FEW_USABLE and not is_told else ""
-    if not ok:
-        spent = "This run spent its budget too: `jaxtrunc plan` tells beforehand, for free"
-        notes = [first.message, warning, spent, f"{saved} was left as it was" * kept]
-        raise FitFailed(". ".join(filter(None, notes)))
-    if warning:
-        click.echo(f"Warning: {warning}.", err=True)
-    if common.plot is not None:
-        jt.plot(result, common.plot)

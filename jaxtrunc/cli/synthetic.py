@@ -33,7 +33,7 @@ def write_csv(stream: BinaryIO, key: Array, release: Release, count: int) -> Non
                 rows.astype(np.int64) if domain and domain.discrete else rows, orient="row"
             )
             if release.family.has_levels:
-                labels = np.array([_as_text(name) for name in level_names(release)], object)
+                labels = np.array([as_text(name) for name in level_names(release)], object)
                 frame = pl.DataFrame(
                     {"label": labels[rows[:, 0].astype(int)].tolist()}, {"label": pl.String}
                 )
@@ -42,14 +42,14 @@ def write_csv(stream: BinaryIO, key: Array, release: Release, count: int) -> Non
             bar.advance(len(rows))
 
 
-def _as_text(name: str) -> str:
+def as_text(name: str) -> str:
     """A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe leads."""
     name = printable(name)
     return "'" + name if name.lstrip()[:1] in tuple("=+-@＝＋－＠") else name
 
 
 def _header(names: list[str]) -> bytes:
-    safe = [_as_text(name) for name in names]
+    safe = [as_text(name) for name in names]
     # Quoted, so that a spreadsheet that splits at semicolons finds no cell inside a name.
     quoting = csv.QUOTE_ALL if any(";" in name for name in safe) else csv.QUOTE_MINIMAL
     line = io.StringIO()

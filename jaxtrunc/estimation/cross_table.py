@@ -24,7 +24,9 @@ def page_of(release: Any, level: float) -> Page:
     notes = remarks.of_parts([release], lambda own: [*_findings(own, level), *messages.notes(own)])
     if sound and release.weights is None:
         margin = z_for(level) * float(np.max(sound[0].stderr["count"][:1]))
-        said = f"each count is within {margin:.0f} of the table's own, with a chance of {100 * level:g}%"
+        said = (
+            f"each count is within {margin:.0f} of the true one, with {100 * level:g}% confidence"
+        )
         notes.append(sentence(f"{said}. One below zero is shown as zero"))
     if sound and release.unit == "person":
         notes.append("A person counts as one, divided among the cells of their rows.")

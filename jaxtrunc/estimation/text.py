@@ -27,7 +27,10 @@ class Style(NamedTuple):
     exponentiate: bool = False  # Whether coefficients come with their ratios.
 
 
-def page_of(result: Any, style: Style = Style(), truth: Truth | None = None) -> Page:
+_USUAL = Style()
+
+
+def page_of(result: Any, style: Style = _USUAL, truth: Truth | None = None) -> Page:
     """One release, a batch, or a list of releases. A `truth` stands beside the estimates."""
     if isinstance(result, list):
         if len({(each.groups, each.contrast) for each in result}) > 1 or any(

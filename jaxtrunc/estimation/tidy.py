@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from jaxtrunc._core import checks
-from jaxtrunc.estimation import estimates
-from jaxtrunc.estimation.intervals import intervals
+from jaxtrunc.estimation import estimates, remarks, significance
+from jaxtrunc.estimation.intervals import intervals, z_for
 from jaxtrunc.estimation.status import Status
 
 
@@ -29,6 +29,30 @@ def as_columns(release: Any, level: float, exponentiate: bool = False) -> dict[s
     fields = estimates.Estimate._fields
     columns = groups | {name: [getattr(each, name) for _, each in found] for name in fields}
     return columns | tests if estimates.has_tests(release) else columns
+
+
+def as_records(release: Any, level: float, exponentiate: bool) -> list[dict[str, Any]]:
+    """The same as rows, and after them all else that is printed: sizes, R² and tests."""
+    is_sweep = np.ndim(release.status) > (release.groups is not None)
+    columns = as_columns(
+        release, level, exponentiate and release.family.has_response and not is_sweep
+    )
+    records = [dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True)]
+    for member in () if is_sweep else remarks.members(release):
+        group = {"group": member.groups[0]} if release.groups else {}
+        further = [each._asdict() for each in estimates.r_squared(member, level)]
+        if member.size is not None:
+            value, error = (float(member.size[name]) for name in ("estimate", "stderr"))
+            ends = max(value - z_for(level) * error, 0), value + z_for(level) * error
+            name = remarks.units_of(member)
+            further.append(estimates.Estimate(name, "", value, error, *ends, "SOUND")._asdict())
+        if (test := significance.independence(member)) is not None:
+            name = f"chi-squared[{test['df']}]"
+            further.append(
+                {"parameter": name, "estimate": test["statistic"], "p_value": test["p_value"]}
+            )
+        records += [group | each for each in further]
+    return records
 
 
 def by_fit(batch: Any, level: float) -> dict[str, list]:

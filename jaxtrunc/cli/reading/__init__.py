@@ -8,6 +8,15 @@ cell can cause an error or appear in a message.
 
 from jaxtrunc.cli.reading.columns import Described, Wanted, identifiers, listed_in
 from jaxtrunc.cli.reading.formats import open_table
-from jaxtrunc.cli.reading.reader import Layout, Reader
+from jaxtrunc.cli.reading.reader import Block, Layout, Reader
 
-__all__ = ["Described", "Layout", "Reader", "Wanted", "identifiers", "listed_in", "open_table"]
+__all__ = [
+    "Block",
+    "Described",
+    "Layout",
+    "Reader",
+    "Wanted",
+    "identifiers",
+    "listed_in",
+    "open_table",
+]

@@ -7,6 +7,7 @@ from typing import NamedTuple
 from jaxtrunc._core.names import folded, is_identifier
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.privacy.input.column import Kind
+from jaxtrunc.privacy.input.expressions import Reads
 
 _MOST_LISTED = 20
 _NO_DELTA = "as text, which needs --delta, such as 1e-6"
@@ -49,6 +50,8 @@ class Wanted(NamedTuple):
         False  # Whether all other columns with a name follow `numbers`, and are sorted.
     )
     sides: Sequence[str] = ()  # Columns of numbers that are read beside the table, such as weights.
+    # Those that a condition reads, as numbers and as labels. They may still be chosen.
+    tested: Reads = Reads([], {})
 
     def listed_for(self, column: str | None) -> list[str]:
         """The labels that were named for it."""
@@ -68,6 +71,12 @@ class Chosen(NamedTuple):
     date_order: str | None = None
     sides: Mapping[str, int] = {}  # For each of those that were wanted, where it is among `places`.
     only_sides: int = 0  # How many of the last `places` are there for that alone.
+    tested_labels: Sequence[int] = ()  # The places of those that a condition reads.
+
+    @property
+    def text_places(self) -> list[int]:
+        """Of all the columns that are read as labels."""
+        return [*self.label_places, *self.tested_labels]
 
     def described(self) -> str:
         """For the user to check."""
@@ -131,6 +140,7 @@ def choose(
         )
     words = [p for p in chosen if p in either and kinds[p] in as_text]
     places = [p for p in chosen if p not in last + words + apart] + last
+    sides |= {name: _place(names, name) for name in wanted.tested.numbers}
     more = [place for place in dict.fromkeys(sides.values()) if place not in places]
     places += more
     labels += [p for p in words if p not in labels or wanted.sorts is not True]
@@ -139,7 +149,10 @@ def choose(
     are_dates = [place in dated and number >= first for number, place in enumerate(labels)]
     are_words = {name: place in words for name, place in zip(called, chosen, strict=False)}
     beside = {name: places.index(place) for name, place in sides.items()}
-    return Chosen(places, labels, *named, left_out, are_words, are_dates, None, beside, len(more))
+    tested = [_place(names, name) for name in wanted.tested.labels]
+    return Chosen(
+        places, labels, *named, left_out, are_words, are_dates, None, beside, len(more), tested
+    )
 
 
 def _is_a_variable(name: str) -> bool:

@@ -11,12 +11,11 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
-import numpy as np
 import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading.columns import Wanted
-from jaxtrunc.cli.reading.reader import Layout, Reader, Table
+from jaxtrunc.cli.reading.reader import Chunk, Layout, Reader, Table
 from jaxtrunc.cli.reading.strict import require_pinned
 from jaxtrunc.cli.reading.text import open_text
 from jaxtrunc.cli.reading.typed import open_npy, open_parquet
@@ -36,14 +35,13 @@ def open_table(file: str, layout: Layout, wanted: Wanted) -> Reader:
     openers |= {"parquet": open_parquet, "npy": open_npy}
     kind = layout.format or _detect_format(source, layout)
 
-    def chunks() -> Iterator[np.ndarray]:
+    def chunks() -> Iterator[Chunk]:
         with _unless_damaged(kind):
             yield from table.chunks()
 
     with _unless_damaged(kind):
         table = openers[kind](source, layout, wanted)
-    labels = _unless_damaged(kind)(table.labels)
-    return Reader(table._replace(chunks=chunks, labels=labels), layout, wanted)
+    return Reader(table._replace(chunks=chunks), layout, wanted)
 
 
 def _detect_format(source: Path | bytes, layout: Layout) -> str:

@@ -1,6 +1,7 @@
 """A table that has been opened, and the passes over it."""
 
 import hashlib
+import itertools
 import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -18,6 +19,7 @@ from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.levels import as_a_cell
 
 _MOST_IN_MEMORY = 2**25  # Numbers. A larger table is streamed.
+_NUMBERS_PER_LABEL = 8  # About the memory that one takes.
 _ROWS_PER_DOT = 2**18
 
 
@@ -40,17 +42,35 @@ class Layout(NamedTuple):
     ignore_case: bool = False
 
 
+class Chunk(NamedTuple):
+    """Some rows, as the file has them."""
+
+    numbers: np.ndarray  # In float64.
+    labels: list[Column]
+    spoiled: np.ndarray | None = None  # The rows whose labels are not to be trusted.
+
+
 class Table(NamedTuple):
     """The chosen columns of a file."""
 
     chosen: Chosen
     dialect: str  # The layout, as the flags that would pin it.
-    chunks: Callable[[], Iterator[np.ndarray]]  # Of numbers, in float64. Every call starts again.
-    # The columns of labels, and the rows whose values are not to be trusted, if any can be.
-    labels: Callable[[], tuple[list[Column], np.ndarray | None]]
+    chunks: Callable[[], Iterator[Chunk]]  # Every call starts again.
     decimal: str = "."
     rows: int | None = None  # If the file says. A text file's size depends on its cells.
     dtypes: Sequence[Any] = ()  # The floats that its numbers were kept as, if it declares them.
+
+
+class Block(NamedTuple):
+    """Some rows, or all of them, with every code for a missing value read as that."""
+
+    numbers: np.ndarray  # In the order of `Reader.names`.
+    labels: list[Column]  # Text or dates, in the order of `Reader.label_names`.
+    sides: dict[str, Column]
+    tested: dict[str, Column]
+
+
+Texts = list[list[str | None]]  # For each column of labels, its cells.
 
 
 class Reader:
@@ -62,8 +82,9 @@ class Reader:
         self._dots = None if table.rows is None else table.rows // _ROWS_PER_DOT
         self._width, self.label_names = len(table.chosen.names), table.chosen.label_names
         self.names = table.chosen.names[: self._width - table.chosen.only_sides]
-        self.sides: dict[str, np.ndarray] = {}  # They are filled by `in_memory`.
+        self._text_width = len(table.chosen.text_places)
         self.are_words, self.digest = table.chosen.are_words, b""
+        self._of_numbers = b""  # The digest of those, from the last full pass.
 
     @property
     def description(self) -> str:
@@ -76,41 +97,72 @@ class Reader:
         """For each column that is not read, though the user did not say so, the reason."""
         return {name: why for why, names in self._table.chosen.left_out.items() for name in names}
 
-    def in_memory_or_streamed(self) -> Any:
-        """An argument `x` for `fit`, if no columns were wanted beside it."""
-        chunks, entries = [], 0
-        for chunk in self._pass():
-            chunks.append(chunk)
-            entries += chunk.size
-            if entries > _MOST_IN_MEMORY:
-                return self._pass
-        return np.concatenate([np.empty((0, len(self.names))), *chunks])
+    def whole(self) -> Block | None:
+        """All the rows, unless they are too many. A table of people is never too large."""
+        parts, found, count = [np.empty((0, self._width))], self._no_texts(), 0
+        for numbers, texts in self._pass():
+            count += len(numbers)
+            entries = count * (self._width + _NUMBERS_PER_LABEL * self._text_width)
+            if entries > _MOST_IN_MEMORY and self._wanted.ids is None:
+                return None
+            parts.append(numbers)
+            for column, own in zip(found, texts, strict=True):
+                column += own
+        numbers = np.concatenate(parts)
+        self.digest = self._of_numbers
+        if found:
+            self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
+        return self._block(numbers, found)
 
-    def in_memory(self) -> np.ndarray:
-        """All the numbers, however many they are."""
-        whole = np.concatenate([np.empty((0, self._width)), *self._pass()])
-        self.sides = {name: whole[:, place] for name, place in self._table.chosen.sides.items()}
-        return whole[:, : len(self.names)]
+    def blocks(self) -> Iterator[Block]:
+        """One pass over a table that is not read `whole`."""
+        of_labels = [hashlib.sha256() for _ in range(self._text_width)]
+        for numbers, texts in self._pass():
+            if len(numbers):
+                for digest, own in zip(of_labels, texts, strict=True):
+                    digest.update(f"{json.dumps(own)[1:-1]}, ".encode())
+                yield self._block(numbers, texts)
+        digests = self._of_numbers + b"".join(each.digest() for each in of_labels)
+        if self.digest not in (b"", digests):
+            raise UsageError("the file changed while it was being read, so nothing was released")
+        self.digest = digests
 
-    def labels(self) -> list[Column]:
-        """The columns of text or dates, in the order of `label_names`. Ask after the numbers."""
-        if not self.label_names:
-            return []
-        columns, spoiled = self._table.labels()
-        asked = [*self._wanted.labels, *[None] * len(columns)]
-        found = [
-            self._ids(column)
-            if name and name == self._wanted.ids
-            else self._texts(column, spoiled, self._wanted.listed_for(name))
-            for name, column in zip(asked, columns, strict=False)
-        ]
-        self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
-        pairs = zip(self.label_names, found, strict=True)
-        return [
+    def empty(self) -> Block:
+        """With no rows."""
+        return self._block(np.empty((0, self._width)), self._no_texts())
+
+    def _no_texts(self) -> Texts:
+        return [[] for _ in range(self._text_width)]
+
+    def _block(self, numbers: np.ndarray, found: Texts) -> Block:
+        chosen, wanted = self._table.chosen, self._wanted
+        labels = [
             self._dates(name, texts)
             if is_date
             else Column(Kind.TEXT, cells.objects(texts), name=name)
-            for (name, texts), is_date in zip(pairs, self._table.chosen.are_dates, strict=True)
+            for name, is_date, texts in zip(self.label_names, chosen.are_dates, found, strict=False)
+        ]
+        beside = {name: numbers[:, place] for name, place in chosen.sides.items()}
+        written = dict(
+            zip(wanted.tested.labels, map(cells.objects, found[len(labels) :]), strict=True)
+        )
+        tested = {name: Column(Kind.TEXT, own) for name, own in written.items()}
+        for name in wanted.tested.numbers:
+            tested[name] = Column(Kind.NUMBER, beside[name], as_written=written.get(name))
+        sides = {name: Column(Kind.NUMBER, beside[name]) for name in wanted.sides}
+        return Block(numbers[:, : len(self.names)], labels, sides, tested)
+
+    def _labels(self, chunk: Chunk) -> Texts:
+        wanted, chosen = self._wanted, chunk.labels[: len(self.label_names)]
+        found = [
+            self._ids(column)
+            if name and name == wanted.ids
+            else self._texts(column, chunk.spoiled, wanted.listed_for(name))
+            for name, column in itertools.zip_longest(wanted.labels, chosen)
+        ]
+        tested = zip(chunk.labels[len(chosen) :], wanted.tested.labels.values(), strict=True)
+        return found + [
+            self._texts(own, chunk.spoiled, [*map(str, named)]) for own, named in tested
         ]
 
     def _dates(self, name: str, texts: list[str | None]) -> Column:
@@ -138,7 +190,7 @@ class Reader:
     def _fold(self, text: str) -> str:
         return text.casefold() if self._ignores_case else text
 
-    def _pass(self) -> Iterator[np.ndarray]:
+    def _pass(self) -> Iterator[tuple[np.ndarray, Texts]]:
         digest = hashlib.sha256(str(self._width).encode())
         count, dtypes = 0, self._table.dtypes or [np.float64] * self._width
         by_dtype = {each: self._missing.as_numbers(self._table.decimal, each) for each in {*dtypes}}
@@ -147,19 +199,17 @@ class Reader:
         with Progress("reading", self._dots, None if self._wanted.ids is None else False) as bar:
             for chunk in self._table.chunks():
                 # One form for a missing value and for zero, whatever the file's own.
-                present = np.isfinite(chunk)
+                present = np.isfinite(chunk.numbers)
                 for place, own in enumerate(codes):
-                    present[:, place] &= ~np.isin(chunk[:, place], own)
-                chunk = np.ascontiguousarray(np.where(present, chunk, np.nan)) + 0.0
-                digest.update(chunk.data)
+                    present[:, place] &= ~np.isin(chunk.numbers[:, place], own)
+                numbers = np.ascontiguousarray(np.where(present, chunk.numbers, np.nan)) + 0.0
+                digest.update(numbers.data)
                 # By rows, since the number of chunks depends on the length of the cells.
-                for _ in range(count // _ROWS_PER_DOT, (count + len(chunk)) // _ROWS_PER_DOT):
+                for _ in range(count // _ROWS_PER_DOT, (count + len(numbers)) // _ROWS_PER_DOT):
                     bar.advance(1)
-                count += len(chunk)
-                yield chunk
-        if self.digest not in (b"", digest.digest()):
-            raise UsageError("the file changed while it was being read, so nothing was released")
-        self.digest = digest.digest()
+                count += len(numbers)
+                yield numbers, self._labels(chunk)
+        self._of_numbers = digest.digest()
 
 
 def _spread(texts: Sequence[str | None], codes: np.ndarray) -> list[str | None]:

@@ -14,8 +14,7 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import numbers, records
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import SAMPLE_ROWS, Grid, find_grid
-from jaxtrunc.cli.reading.reader import Layout, Table
-from jaxtrunc.privacy.input.column import Column
+from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
@@ -72,7 +71,7 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted) -> 
     cells = [list(map(records.unquoted if quotes else str, row or [])) for row in rows]
     grid = find_grid(cells, layout._replace(delimiter=delimiter), asked)
 
-    places, label_places = grid.chosen.places, grid.chosen.label_places
+    places, label_places = grid.chosen.places, grid.chosen.text_places
 
     def batches() -> Iterator[tuple[pl.Series, np.ndarray]]:
         with lines(end) as stream:
@@ -82,28 +81,20 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted) -> 
                     yield _rows(batch[above:], delimiter, quotes, grid)
                 above = max(above - len(batch), 0)
 
-    def chunks() -> Iterator[np.ndarray]:
+    def chunks() -> Iterator[Chunk]:
         for rows, spoiled in batches():
             values = np.empty((len(rows), len(places)))
             for i, place in enumerate(places):
                 values[:, i] = numbers.parse(rows.list.get(place, null_on_oob=True), grid.decimal)
             values[spoiled] = np.nan
-            yield values
-
-    def labels() -> tuple[list[Column], np.ndarray]:
-        found = [[pl.Series(dtype=pl.String)] for _ in label_places]
-        all_spoiled = [np.empty(0, bool)]
-        for rows, spoiled in batches():
-            all_spoiled.append(spoiled)
-            for parts, place in zip(found, label_places, strict=True):
-                cells = rows.list.get(place, null_on_oob=True)
-                parts.append(records.all_unquoted(cells) if quotes else cells)
-        return [read_column("x", pl.concat(parts)) for parts in found], np.concatenate(all_spoiled)
+            texts = [rows.list.get(place, null_on_oob=True) for place in label_places]
+            texts = [*map(records.all_unquoted, texts)] if quotes else texts
+            yield Chunk(values, [read_column("x", each) for each in texts], spoiled)
 
     shown = {"\t": "tab", " ": "space", ",": ","}.get(delimiter, f"'{delimiter}'")
     dialect = f"--encoding {encoding} --line-end {line_end} --{'' if quotes else 'no-'}quotes"
     dialect = f"text as {dialect} --delimiter {shown} {grid.dialect}"
-    return Table(grid.chosen, dialect, chunks, labels, grid.decimal)
+    return Table(grid.chosen, dialect, chunks, grid.decimal)
 
 
 def _rows(

@@ -4,6 +4,7 @@ import dataclasses
 import io
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import polars as pl
@@ -12,7 +13,7 @@ from jaxtrunc._core.precision import in_precision
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, numbers
 from jaxtrunc.cli.reading.columns import Wanted
-from jaxtrunc.cli.reading.reader import Layout, Table
+from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.containers import read_column
 
@@ -28,8 +29,7 @@ def open_parquet(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
     def read(place: int, first: int, count: int) -> pl.Series:
         return frame.slice(first, count).select(pl.nth(place)).collect().to_series()
 
-    def as_labels(place: int) -> Column:
-        series = read(place, 0, rows)
+    def as_labels(series: pl.Series) -> Column:
         if series.dtype != pl.Boolean:
             return read_column("x", series)
         # Spelled as polars spells them.
@@ -51,10 +51,10 @@ def open_npy(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
     def read(place: int, first: int, count: int) -> np.ndarray:
         return parts[place][first : first + count]
 
-    def as_labels(place: int) -> Column:
-        if parts[place].ndim > 1:
+    def as_labels(part: np.ndarray) -> Column:
+        if part.ndim > 1:
             raise UsageError("a column of labels must hold single values")
-        return read_column("x", parts[place])
+        return read_column("x", part)
 
     names = array.dtype.names or columns.numbered(len(parts))
     kinds = [read_column("x", part[:0]).kind if part.ndim == 1 else Kind.OTHER for part in parts]
@@ -67,7 +67,7 @@ def _table(
     kinds: Sequence[Kind],
     rows: int,
     read: Callable[[int, int, int], pl.Series | np.ndarray],
-    as_labels: Callable[[int], Column],
+    as_labels: Callable[[Any], Column],
     layout: Layout,
     wanted: Wanted,
 ) -> Table:
@@ -81,7 +81,7 @@ def _table(
     if any(isinstance(each, np.ndarray) and each.dtype.kind == "U" for each in empty):
         raise UsageError("the chosen columns of the array must hold real numbers")
     held = [read_column("x", each).cells.dtype for each in empty]
-    step = _CHUNK_ENTRIES // (len(chosen.places) + 1) + 1
+    step = _CHUNK_ENTRIES // (len(chosen.places) + 4 * len(chosen.text_places) + 1) + 1
 
     def as_numbers(place: int, first: int) -> np.ndarray:
         part = read(place, first, step)
@@ -89,13 +89,11 @@ def _table(
             return numbers.parse(part.cast(pl.String), decimal)
         return in_precision(read_column("x", part).numbers(), np.float64)
 
-    def chunks() -> Iterator[np.ndarray]:
+    def chunks() -> Iterator[Chunk]:
         for first in range(0, rows, step):
             values = [as_numbers(place, first) for place in chosen.places]
-            yield np.reshape(values, (len(values), min(step, rows - first))).T
-
-    def labels() -> tuple[list[Column], None]:
-        return [as_labels(place) for place in chosen.label_places], None
+            labels = [as_labels(read(place, first, step)) for place in chosen.text_places]
+            yield Chunk(np.reshape(values, (len(values), min(step, rows - first))).T, labels)
 
     dtypes = [dtype if dtype.kind == "f" else np.float64 for dtype in held]
-    return Table(chosen, dialect, chunks, labels, decimal, rows, dtypes)
+    return Table(chosen, dialect, chunks, decimal, rows, dtypes)

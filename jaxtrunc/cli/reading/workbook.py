@@ -14,8 +14,7 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import numbers
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import SAMPLE_ROWS, find_grid
-from jaxtrunc.cli.reading.reader import Layout, Table
-from jaxtrunc.privacy.input.column import Column
+from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
 
 # Control characters, surrogates, U+FFFE and U+FFFF: in UTF-8, or as references.
@@ -51,14 +50,12 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted) -> Table:
 
     totals, chosen = numbers.are_totals(column(0, ".")) & grid.has_totals, grid.chosen
 
-    def chunks() -> Iterator[np.ndarray]:
+    def chunks() -> Iterator[Chunk]:
         values = [numbers.parse(column(p, grid.decimal), grid.decimal) for p in chosen.places]
-        yield np.where(totals[:, None], np.nan, np.reshape(values, (len(values), len(body))).T)
+        matrix = np.where(totals[:, None], np.nan, np.reshape(values, (len(values), len(body))).T)
+        yield Chunk(matrix, [read_column("x", column(p, ".")) for p in chosen.text_places], totals)
 
-    def labels() -> tuple[list[Column], np.ndarray]:
-        return [read_column("x", column(place, ".")) for place in chosen.label_places], totals
-
-    return Table(chosen, f"xlsx as --sheet {title!r} {grid.dialect}", chunks, labels, grid.decimal)
+    return Table(chosen, f"xlsx as --sheet {title!r} {grid.dialect}", chunks, grid.decimal)
 
 
 def _mended(stream: BinaryIO) -> BinaryIO:
