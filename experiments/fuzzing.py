@@ -87,8 +87,8 @@ def _all_but(row: int, path: Path, layout: dict[str, Any], wanted: reading.Wante
     try:
         with warnings.catch_warnings(action="error"):
             reader = reading.open_table(str(path), reading.Layout(**layout), wanted)
-            numbers = reader.in_memory().tolist()
-            labels = [column.cells.tolist() for column in reader.labels()]
+            numbers = (block := reader.whole()).numbers.tolist()
+            labels = [column.cells.tolist() for column in block.labels]
     except UsageError as error:
         return str(error)
     others = [cells[:row] + cells[row + 1 :] for cells in (numbers, *labels)]

@@ -33,7 +33,7 @@ def describe(
     common, layout = spending.parted(options)
     common.require_outputs()
     with usage_errors():
-        given = common.settings() | {"sd": sd, "totals": totals}
+        given: dict[str, Any] = common.settings() | {"sd": sd, "totals": totals}
         given["quantiles"] = jt.Summary(sd, _levels(quantiles)).quantiles
         checked_budget(common.epsilon, common.delta, may_be_pure=True)
         as_labels, as_dates = (reading.listed_in(each or "") for each in (categories, dates))

@@ -40,6 +40,11 @@ def interval_text(each: Estimate, relative_error: float | None = None) -> str:
     return "{} ({} to {})".format(*numbers)
 
 
+def ratio_text(coefficient: Estimate) -> str:
+    """The same, of its exponential."""
+    return interval_text(coefficient.as_ratio(), min(coefficient.stderr, 0.5))
+
+
 def p_value_of(release: Any, each: Estimate) -> float:
     """That a coefficient or a difference is zero. Nothing else is tested."""
     is_tested = release.contrast is not None or each.parameter in ("intercept", "coef")
@@ -203,12 +208,16 @@ def correlations(release: Any, level: float) -> list[Estimate]:
 
 
 def r_squared(release: Any, level: float) -> list[Estimate]:
-    """If it has one."""
-    if release.r_squared is None or np.isnan(value := float(release.r_squared["estimate"])):
+    """If it has one. Its interval is Fisher's, for the multiple correlation."""
+    if release.r_squared is None or not (error := float(release.r_squared["stderr"])) > 0:
         return []
-    error = float(release.r_squared["stderr"])
-    low, high = np.clip([value - z_for(level) * error, value + z_for(level) * error], 0, 1).tolist()
-    return [Estimate("R²", "", value, error, low, high, ColumnStatus.SOUND.name)]
+    value = float(release.r_squared["estimate"])
+    root = np.sqrt(np.clip(value, 1e-30, 1 - 1e-7))
+    reach = z_for(level) * error / (2 * root * (1 - root**2))
+    low, high = np.tanh(np.maximum(np.arctanh(root) + [-reach, reach], 0)) ** 2
+    is_noisy = ColumnStatus.NOISY in column_statuses(release)
+    status = ColumnStatus.NOISY if is_noisy else ColumnStatus.SOUND
+    return [Estimate("R²", "", value, error, float(low), max(float(high), value), status.name)]
 
 
 _ORDER = {

@@ -84,9 +84,13 @@ def size_table(releases: Sequence[Any], level: float) -> list[Grid]:
     return [Grid([("group", units_of(releases[0])), *lines], left=1)]
 
 
+def condition(release: Any) -> list[str]:
+    """Which rows it is of, unless it is of them all."""
+    return [] if release.where is None else [f"only the rows that meet {printable(release.where)}"]
+
+
 def _condition(releases: Sequence[Any], level: float) -> list[str]:
-    first = releases[0]
-    said = [] if first.where is None else [f"only the rows that meet {printable(first.where)}"]
+    first, said = releases[0], condition(releases[0])
     if np.ndim(first.status) or not (texts := size_texts(releases, level)):
         return said
     return [": ".join([*said, f"{texts[0]} {units_of(first)}, by a noisy count"])]

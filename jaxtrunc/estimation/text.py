@@ -152,7 +152,7 @@ def _cells(release: Any, each: Estimate, style: Style) -> list[str]:
         return [*[""] * 5, remark]
     numbers, ratio = [to_digits_of(each.stderr, number) for number in each[2:6]], ""
     if each.parameter == "coef" and (style.exponentiate or ratio_name(release)):
-        ratio = estimates.interval_text(each.as_ratio(), min(each.stderr, 0.5))
+        ratio = estimates.ratio_text(each)
     p = p_text(estimates.p_value_of(release, each))
     return [*numbers[:2], " to ".join(numbers[2:]), p, ratio, remark]
 

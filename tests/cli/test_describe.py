@@ -92,17 +92,15 @@ def test_answers_such_as_less_than_one_are_labels_and_a_stray_word_is_not(rng):
 def test_dates_are_read_however_they_are_spelled(form):
     days = pd.date_range("2019-12-20", periods=60)
     reader = chosen({"day": [*days.strftime(form), "2020-02-30"], "x": range(61)})
-    reader.in_memory()
     expected = [*(days - pd.Timestamp("1970-01-01")).days, np.nan]
-    np.testing.assert_array_equal(reader.labels()[0].as_days().numbers(), expected)
+    np.testing.assert_array_equal(reader.whole().labels[0].as_days().numbers(), expected)
 
 
 def test_dates_that_read_either_way_are_left_out_until_their_order_is_given():
     table = {"day": ["03/04/2020"] * 50, "x": range(50)}
     assert "--date-order" in chosen(table).left_out["day"]
     reader = chosen(table, date_order="dmy")
-    reader.in_memory()
-    assert reader.labels()[0].cells[0].month == 4
+    assert reader.whole().labels[0].cells[0].month == 4
 
 
 def test_a_file_too_wide_for_its_rows_names_the_flag_and_spends_nothing(rng, capsys):

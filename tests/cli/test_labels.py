@@ -29,7 +29,8 @@ def read(content, wanted, **layout):
     if content is not None:
         Path("table").write_bytes(content.encode() if isinstance(content, str) else content)
     reader = reading.open_table("table", reading.Layout(**layout), wanted)
-    return reader.description, reader.in_memory(), *(c.cells.tolist() for c in reader.labels())
+    block = reader.whole()
+    return reader.description, block.numbers, *(c.cells.tolist() for c in block.labels)
 
 
 WRITERS = {
@@ -223,7 +224,7 @@ def test_no_cell_of_a_parquet_file_decides_an_error(column, capfd):
 
 
 @pytest.mark.parametrize(
-    "twice", ["--by a --by b", "--epsilon 2", "--header --no-header", "-o a --output b"]
+    "twice", ["--where a>1 --where b>1", "--epsilon 2", "--header --no-header", "-o a --output b"]
 )
 def test_a_flag_with_two_values_is_refused(twice, capsys):
     Path("t.csv").write_text("a,b\n1,2\n")

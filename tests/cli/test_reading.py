@@ -29,7 +29,8 @@ def read(tmp_path):
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         wanted = reading.Wanted(columns, response)
         rows = reading.open_table(str(path), reading.Layout(**layout), wanted)
-        return rows.names, rows.in_memory_or_streamed(), rows.digest
+        whole = rows.whole()
+        return rows.names, rows.blocks if whole is None else whole.numbers, rows.digest
 
     return read
 
@@ -83,7 +84,7 @@ def test_without_a_header_and_from_standard_input(read, monkeypatch):
     np.testing.assert_array_equal(read(written(lambda s: np.savetxt(s, VALUES)))[1], VALUES)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME["gzip"])))
     piped = reading.open_table("-", reading.Layout(), reading.Wanted())
-    np.testing.assert_array_equal(piped.in_memory_or_streamed(), VALUES)
+    np.testing.assert_array_equal(piped.whole().numbers, VALUES)
 
 
 def test_columns_are_found_in_any_case_or_by_number_and_the_response_comes_last(read):
@@ -188,7 +189,7 @@ def test_a_damaged_file_is_refused(read, name):
 def test_a_large_table_is_streamed_and_must_not_change(read, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_MOST_IN_MEMORY", 3)
     chunks = read(CLEAN)[1]
-    np.testing.assert_array_equal(np.concatenate(list(chunks())), VALUES)
+    np.testing.assert_array_equal(np.concatenate([each.numbers for each in chunks()]), VALUES)
     (tmp_path / "table").write_text(CLEAN.replace("36", "37"), "utf-8")
     with pytest.raises(UsageError, match="changed while"):
         list(chunks())

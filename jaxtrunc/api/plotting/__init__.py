@@ -14,8 +14,10 @@ from jaxtrunc.api.inference import confidence_interval
 from jaxtrunc.api.plotting.comparisons import draw_side_by_side
 from jaxtrunc.api.plotting.curves import draw_curves
 from jaxtrunc.api.plotting.described import draw_described
+from jaxtrunc.api.plotting.effects import draw_effects
 from jaxtrunc.api.plotting.models import draw_model
 from jaxtrunc.api.plotting.sweeps import draw_sweep
+from jaxtrunc.api.plotting.tallies import draw_counts
 from jaxtrunc.estimation.release import Release
 
 if TYPE_CHECKING:
@@ -25,10 +27,10 @@ if TYPE_CHECKING:
 def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = None) -> "Figure":
     """Draw the fitted densities with their uncertainty, and the correlations if there are any.
 
-    A regression, a `Loss` or a `Custom` family shows its estimates with 95% intervals, `Summary`
-    its histograms and means, `Categorical` its shares, and `KaplanMeier` its curve. Groups stand
-    side by side. A sweep shows its error and coverage against epsilon and the number of rows.
-    This needs the `plot` extra.
+    A regression, a `difference`, a `Loss` or a `Custom` family shows its estimates with 95%
+    intervals, `Summary` its histograms and means, `Categorical` and `Counts` bars, and
+    `KaplanMeier` its curve. Groups stand side by side. A sweep shows its error and coverage against
+    epsilon and the number of rows. This needs the `plot` extra.
 
     Args:
         release: One release, its groups, a sweep, or a report.
@@ -61,14 +63,20 @@ def plot(release: Release | Sequence[Release], path: str | os.PathLike | None = 
     elif not any(np.any(each.ok) for each in releases):
         reason = (next(iter(first)) if np.ndim(first.status) else first).message
         raise ValueError(f"release has no estimate: {reason}")
+    elif all(each.contrast for each in releases):
+        draw_effects(figure, releases)
+    elif first.family.is_tally and len(releases) == 1:
+        draw_counts(figure, first)
     elif all(each.family.is_descriptive for each in releases):
         draw_described(figure, releases)
     elif first.times is not None and len(releases) == 1:
         draw_curves(figure, first)
     elif len(releases) > 1 or np.ndim(first.status):
         draw_side_by_side(figure, releases)
-    else:
+    elif first.family.has_closed_form and not first.family.has_response:
         draw_model(figure, first)
+    else:
+        draw_effects(figure, releases)
     if path is not None:
         with replacing(path) as stream, warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Glyph .* missing from")

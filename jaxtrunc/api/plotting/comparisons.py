@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtrunc.api.plotting.layout import MOST_GROUPS, caption, name_lines, panels, points, short
+from jaxtrunc.api.plotting.layout import MOST_GROUPS, caption, name_lines, panels, points, wrapped
 from jaxtrunc.estimation import estimates
 from jaxtrunc.estimation.estimates import Estimate
 from jaxtrunc.estimation.release import Release
@@ -13,7 +13,7 @@ from jaxtrunc.estimation.release import Release
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_MOST_PANELS = 24
+_MOST_PANELS = 120
 
 
 def draw_side_by_side(figure: "Figure", releases: Sequence[Release]) -> None:
@@ -22,8 +22,10 @@ def draw_side_by_side(figure: "Figure", releases: Sequence[Release]) -> None:
     drawn = found[:_MOST_PANELS]
     height = 1.2 + 0.27 * max(len(lines) for _, lines in drawn)
     for axes, (title, lines) in zip(panels(figure, len(drawn), height), drawn, strict=True):
-        axes.set_title(title, fontsize=10, parse_math=False)
+        axes.set_title(wrapped(title), fontsize=10, parse_math=False)
         points(axes, list(lines.values()), range(len(lines)), fmt="o", color="C0")
+        if next(iter(lines.values())).parameter == "coef":
+            axes.axvline(0, color="grey", linewidth=0.8)
         name_lines(axes, list(lines))
     caption(figure, releases, f"The first {len(drawn)} of {len(found)} panels." * (drawn != found))
 
@@ -34,8 +36,6 @@ def _by_title(release: Release) -> dict[str, dict[str, Estimate]]:
     for member in list(release)[:MOST_GROUPS] if np.ndim(release.status) else [release]:
         group = estimates.label_text(member.groups[0]) if member.groups else ""
         for each in estimates.estimates(member):
-            title = " of ".join(
-                [short(each.parameter), *([short(each.column)] if each.column else [])]
-            )
+            title = " of ".join(filter(None, [each.parameter, each.column]))
             by_title.setdefault(title, {}).setdefault(group, each)
     return by_title

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from jaxtrunc.api.plotting.layout import short
+from jaxtrunc.api.plotting.layout import short, titled
 from jaxtrunc.estimation import estimates, remarks
 from jaxtrunc.estimation.curve import band, resampled
 from jaxtrunc.estimation.intervals import z_for
@@ -39,4 +39,4 @@ def draw_curves(figure: "Figure", release: Release) -> None:
     axes.margins(x=0)
     said = [remarks.cost(release)[0], "Bands are 95% intervals at each time."]
     said += [f"{len(drawn)} of {len(members)} groups are drawn."] * (len(drawn) < len(members))
-    figure.suptitle(" ".join(said), fontsize=10, wrap=True)
+    titled(figure, release, "", said)

@@ -1,14 +1,16 @@
 """What the pictures share."""
 
 import math
+import textwrap
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from jaxtrunc._core.printing import shortened
+from jaxtrunc._core.printing import printable, shortened
 from jaxtrunc.estimation import remarks
 from jaxtrunc.estimation.estimates import Estimate
+from jaxtrunc.estimation.page import sentence
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -22,6 +24,11 @@ def short(label: str) -> str:
     return shortened(label, 28)
 
 
+def wrapped(label: str, width: int = 36) -> str:
+    """The same, whole, on as many lines as it takes."""
+    return textwrap.fill(printable(label), width, break_on_hyphens=False)
+
+
 def panels(figure: "Figure", count: int, height: float) -> list["Axes"]:
     """That many, three to a row, or more if they are many."""
     across = max(min(count, 3), round(count**0.5 * 0.7)) if count != 4 else 2
@@ -30,14 +37,22 @@ def panels(figure: "Figure", count: int, height: float) -> list["Axes"]:
     return [figure.add_subplot(down, across, number + 1) for number in range(count)]
 
 
-def caption(figure: "Figure", releases: Sequence[Any], more: str) -> None:
-    """What the `releases` cost, and `more`."""
+def caption(figure: "Figure", releases: Sequence[Any], more: str, title: str = "") -> None:
+    """Which rows the `releases` are of, what they cost, and `more`."""
     said = [
         remarks.cost(*releases)[0],
-        "Black lines and those through points are 95% intervals.",
+        "Lines through points and bars are 95% intervals.",
         more,
     ]
-    figure.suptitle(" ".join(filter(None, said)), fontsize=10, wrap=True)
+    titled(figure, releases[0], title, said)
+
+
+def titled(figure: "Figure", release: Any, title: str, said: Sequence[str]) -> None:
+    """With any condition on its rows. Call this once the figure has its size."""
+    notes = [*map(sentence, remarks.condition(release)), *filter(None, said)]
+    width = int(12.5 * figure.get_figwidth())
+    lines = [wrapped(each, width) for each in (title, " ".join(notes)) if each]
+    figure.suptitle("\n".join(lines), fontsize=10, parse_math=False)
 
 
 def points(axes: "Axes", found: Sequence[Estimate], places: Any, **style: Any) -> None:

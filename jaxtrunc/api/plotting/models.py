@@ -1,14 +1,12 @@
-"""Pictures of one fitted model: its densities and correlations, or its coefficients."""
+"""Pictures of one fitted model: its densities and its correlations."""
 
 import math
-import textwrap
 from typing import TYPE_CHECKING
 
 import jax
 import numpy as np
 
-from jaxtrunc._core.printing import printable, to_digits_of
-from jaxtrunc.api.plotting.layout import short
+from jaxtrunc.api.plotting.layout import short, titled
 from jaxtrunc.api.plotting.marginals import Marginal, marginals
 from jaxtrunc.estimation import estimates
 from jaxtrunc.estimation.release import Release
@@ -17,30 +15,29 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-_MOST_PANELS, _PER_ROW, _MOST_LABELS = 11, 3, 30
+_MOST_PANELS, _PER_ROW = 12, 3
+# Of a matrix: the most columns that fit in a panel, have their numbers shown, and are named.
+_MOST_IN_A_PANEL, _MOST_NUMBERED, _MOST_LABELS = 5, 16, 70
 
 
 def draw_model(figure: "Figure", release: Release) -> None:
     """On an empty figure."""
-    has_densities = release.family.has_closed_form and not release.family.has_response
-    curves = marginals(release, _MOST_PANELS) if has_densities else []
-    correlation = estimates.correlation(release)
-    count = max(len(curves) + (correlation is not None), 1)
+    curves, correlation = marginals(release, _MOST_PANELS), estimates.correlation(release)
+    size = 0 if correlation is None else len(correlation)
+    count, is_large = len(curves) + (0 < size <= _MOST_IN_A_PANEL), size > _MOST_IN_A_PANEL
     across = min(count, _PER_ROW) if count != 4 else 2
-    down = math.ceil(count / across)
-    figure.set_size_inches(max(4.2 * across, 7), 3.3 * down + 0.8)
-    panels = [figure.add_subplot(down, across, number + 1) for number in range(count)]
+    heights = [2.2 if is_large else 3.3] * math.ceil(count / across)
+    heights += [min(3 + 0.45 * size, 11)] * is_large
+    figure.set_size_inches(max(4.2 * across, 7), sum(heights) + 0.8)
+    grid = figure.add_gridspec(len(heights), across, height_ratios=heights)
 
-    labels = estimates.column_labels(release, len(curves))
-    for axes, curve, label in zip(panels, curves, labels, strict=False):
-        _draw_density(axes, curve, short(label))
+    labels = estimates.column_labels(release, max(len(curves), size))
+    for number, (curve, label) in enumerate(zip(curves, labels, strict=False)):
+        _draw_density(figure.add_subplot(grid[number]), curve, short(label))
     if correlation is not None:
-        _draw_correlation(
-            panels[-1], correlation, estimates.column_labels(release, len(correlation))
-        )
-    if not has_densities:
-        _draw_intervals(panels[0], release)
-    figure.suptitle(_title(release, len(curves)), fontsize=11)
+        place = grid[-1, :] if is_large else grid[count - 1]
+        _draw_correlation(figure.add_subplot(place), correlation, labels)
+    titled(figure, release, _title(release), _notes(release, len(curves)))
 
 
 def _draw_density(axes: "Axes", curve: "Marginal", label: str) -> None:
@@ -63,66 +60,26 @@ def _draw_density(axes: "Axes", curve: "Marginal", label: str) -> None:
 
 def _draw_correlation(axes: "Axes", correlation: np.ndarray, labels: list[str]) -> None:
     image = axes.imshow(correlation, vmin=-1, vmax=1, cmap="RdBu_r")
-    axes.figure.colorbar(image, label="correlation")
+    axes.figure.colorbar(image, axes.inset_axes((1.03, 0, 0.035, 1)), label="correlation")
     if len(labels) <= _MOST_LABELS:
         places, names = range(len(labels)), [short(label) for label in labels]
         axes.set_xticks(places, names, rotation=45, ha="right", parse_math=False, fontsize=8)
         axes.set_yticks(places, names, parse_math=False, fontsize=8)
-    if len(labels) <= 6:
+    if len(labels) <= _MOST_NUMBERED:
         for (i, j), value in np.ndenumerate(correlation):
             color = "white" if abs(value) > 0.6 else "black"
             axes.text(j, i, f"{value:.2f}", ha="center", va="center", color=color, fontsize=8)
 
 
-def _draw_intervals(axes: "Axes", release: Release) -> None:
-    """Coefficients have units of their own, so each is drawn in its own standard errors."""
-    found = estimates.estimates(release)
-    if release.family.is_loss:
-        found = [each._replace(parameter="estimate", column=each.parameter) for each in found]
-    found = [each for each in found if each.parameter in ("coef", "theta", "estimate")]
-    values, errors, low, high = np.array([each[2:6] for each in found]).T
-    errors = np.where(errors > 0, errors, 1)
-    axes.errorbar(
-        values / errors,
-        range(len(found)),
-        xerr=[values - low, high - values] / errors,
-        fmt="o",
-        ms=3,
-    )
-    axes.axvline(0, color="grey", linewidth=0.8)
-    axes.set_xscale("symlog", linthresh=10, linscale=3)  # Even near zero, where it matters.
-    ends = np.array([min(np.min(low / errors), -3), max(np.max(high / errors), 3)]) * 1.15
-    ticks = [sign * t for t in (0, 2, 5, 10, 100, 1e3, 1e4, 1e5) for sign in (-1, 1)]
-    axes.set_xticks(ticks, [f"{tick + 0:g}" for tick in ticks])
-    axes.set_xlim(*ends)
-    axes.minorticks_off()
-    axes.figure.figure.set_size_inches(9, min(max(3, 1.5 + 0.25 * len(found)), 30))
-    names = [short(printable(each.column)) for each in found]
-    axes.set_yticks(range(len(found)), names, parse_math=False)
-    axes.set_ylim(len(found) - 0.5, -0.5)
-    numbers = [
-        "{}  ({} to {})".format(*(to_digits_of(e.stderr, v) for v in (e.estimate, e.low, e.high)))
-        + ("" if e.status == "SOUND" else f", {e.status.lower()}")
-        for e in found
+def _title(release: Release) -> str:
+    name, budget = type(release.family).__name__, release.budget
+    return f"{name}, at epsilon {budget.epsilon:g} and delta {budget.delta:g}"
+
+
+def _notes(release: Release, shown: int) -> list[str]:
+    columns = max(np.shape(v)[0] if np.ndim(v) else 1 for v in jax.tree.leaves(release.params))
+    return [
+        "Curves show the fitted model, with rough 95% limits.",
+        f"The first {shown} of {columns} columns have one." * (shown < columns),
+        "The rows do not follow this model closely." * bool(release.misfit),
     ]
-    beside = axes.secondary_yaxis("right")
-    beside.set_yticks(range(len(found)), numbers, fontsize=9)
-    what = found[0].parameter
-    if what == "coef":
-        kind = "log hazard ratio" if release.family.has_curve else "coefficient"
-        what = f"{kind} for {short(printable(release.columns[-1]) if release.columns else 'y')}"
-    axes.set_xlabel(f"{what} in standard errors, with its 95% interval", parse_math=False)
-
-
-def _title(release: Release, shown: int) -> str:
-    budget, columns = (
-        release.budget,
-        max(np.shape(v)[0] if np.ndim(v) else 1 for v in jax.tree.leaves(release.params)),
-    )
-    title = (
-        f"{type(release.family).__name__}, at epsilon {budget.epsilon:g} and delta {budget.delta:g}"
-    )
-    notes = ["Curves show the fitted model, with rough 95% limits."] * (shown > 0)
-    notes += [f"The first {shown} of {columns} columns."] * (0 < shown < columns)
-    notes += ["The rows do not follow this model closely."] * bool(release.misfit)
-    return "\n".join([title, *textwrap.wrap(" ".join(notes), 80)])

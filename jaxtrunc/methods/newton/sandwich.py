@@ -23,6 +23,7 @@ class Errors(NamedTuple):
     is_hidden: Array  # For each, whether most of its error lies where noise hides the curvature.
     is_cut: Array  # Whether clipping may have moved them by more than can be allowed for.
     level: Array  # The scores' variance over the Hessian. It is one under a true likelihood.
+    of_a_step: Array  # The covariance again, in the whitened coordinates.
 
 
 def sandwich(
@@ -68,7 +69,10 @@ def sandwich(
     faint = along * (values < flagged_below * curvature.entry_noise)
     unseen = jnp.sum((faint @ whole) * faint, axis=-1)
     is_cut = jnp.trace(bias) > unbounded_bias**2 * values.size**0.5 * jnp.trace(meat)
-    return Errors((covariance + covariance.T) / 2, unseen > jnp.diag(covariance) / 2, is_cut, level)
+    is_hidden, bread = unseen > jnp.diag(covariance) / 2, curvature.axes / least
+    return Errors(
+        (covariance + covariance.T) / 2, is_hidden, is_cut, level, bread @ whole @ bread.T
+    )
 
 
 def _scatter(

@@ -12,6 +12,7 @@ from jaxtrunc.methods.newton.clipping_bias import corrected
 from jaxtrunc.methods.newton.model import Iterate
 from jaxtrunc.methods.newton.sandwich import is_collinear, sandwich
 from jaxtrunc.methods.newton.spread import Spread
+from jaxtrunc.methods.regression.explained import r_squared
 from jaxtrunc.methods.regression.residuals import Sigma
 from jaxtrunc.methods.regression.unseen_rows import with_unseen_rows
 
@@ -96,6 +97,10 @@ class Regressed(NamedTuple):
         misfit |= self.has_strays
         misfit |= self.at_limit is not None and self.at_limit > 0
         outcome = Outcome(params, stderr, misfit, failures, columns, covariance=covariance)
+        if self.sigma is not None and model.has_intercept:
+            outcome = outcome._replace(
+                r_squared=r_squared(iterate, errors.of_a_step, self.sigma, count)
+            )
         return outcome._replace(at_limit=self.at_limit)
 
 
