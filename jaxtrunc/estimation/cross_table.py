@@ -19,7 +19,7 @@ def page_of(release: Any, level: float) -> Page:
     page: Page = [*remarks.size_table([release], level)] if np.ndim(release.status) else []
     sound = [each for each in remarks.members(release) if each.ok]
     for member in sound if len(release.levels) > release.family.pools else ():
-        page += [f"In the group {remarks.group_of(member)}"] * bool(np.ndim(release.status))
+        page += [f"In the group {remarks.group_of(member)}"] if np.ndim(release.status) else []
         page.append(_table(member, z_for(level)))
     notes = remarks.of_parts([release], lambda own: [*_findings(own, level), *messages.notes(own)])
     if sound and release.weights is None:

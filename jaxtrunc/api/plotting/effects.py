@@ -63,7 +63,7 @@ def _by_size(found: Sequence[Estimate]) -> list[list[Estimate]]:
     left, scales = np.ones(len(found), bool), []
     while left.any():
         own = left & ((sizes * _SHARED_RANGE >= sizes[left].max()) | (sizes == 0))
-        scales.append([found[place] for place in np.flatnonzero(own)])
+        scales.append([found[place] for place in np.flatnonzero(own).tolist()])
         left &= ~own
     return scales or [[]]
 

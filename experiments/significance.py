@@ -1,0 +1,132 @@
+"""How often each test at 5% rejects a hypothesis that is true, on simulated tables.
+
+A case is run where sampling rules its error, and where noise does. The part of the variance that is
+noise is measured, against the same estimate without privacy. The exit status is 1 if a rate is
+outside 3% to 7%.
+"""
+
+import itertools
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+import jaxtrunc as jt
+from experiments.parts import run_parts
+
+TARGET = (0.03, 0.07)
+_CELLS = list(itertools.product(range(3), range(4)))
+
+
+class Trial(NamedTuple):
+    """A p-value, the estimate that it tests, and that estimate's variance without privacy."""
+
+    p: float
+    estimate: float
+    sampling: float
+
+
+# From a generator, a number of rows, and `fit` with its key and its budget.
+Test = Callable[[np.random.Generator, int, Callable[..., Any]], Trial]
+
+
+def _tested(release: jt.Release, place: int, sampling: float) -> Trial:
+    table = release.to_dict()
+    return Trial(table["p_value"][place], table["estimate"][place], sampling)
+
+
+def _of_groups(family: Any, draw: Callable[[np.random.Generator, int], np.ndarray]) -> Test:
+    def test(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> Trial:
+        x, by = draw(rng, rows), (rng.random(rows) < 0.4).astype(int)
+        gap = jt.difference(fit(family, x, by=by, groups=[0, 1]), 0, 1)
+        return _tested(gap, 0, np.var(x == 0 if family.has_levels else x) / (0.24 * rows))
+
+    return test
+
+
+def _of_a_coefficient(family: Any) -> Test:
+    def test(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> Trial:
+        x = rng.normal(size=(rows, 3))
+        x[:, 1] = 0.3 * x[:, 0] + 0.91**0.5 * x[:, 1]
+        predictor = 0.6 * x[:, 0] - 0.4 * x[:, 2]
+        if family.is_classifier:
+            mean = 1 / (1 + np.exp(-predictor))
+            y, information = rng.random(rows) < mean, np.mean(mean * (1 - mean))
+        elif family.is_least_squares:
+            y, information = rng.normal(predictor), 1
+        else:
+            y, information = rng.poisson(np.exp(predictor)), np.exp(predictor).mean()
+        return _tested(fit(family, (x, y * 1.0)), 2, 1 / (0.91 * rows * information))
+
+    return test
+
+
+def _of_curves(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> Trial:
+    times, end, by = rng.exponential(1, rows), rng.uniform(1, 3, rows), rng.integers(0, 2, rows)
+    options = {"event": times <= end, "by": by, "groups": [0, 1]}
+    batch = fit(jt.KaplanMeier([0.7]), np.minimum(times, end), **options)
+    return _tested(jt.difference(batch, 0, 1), 0, 1 / rows)
+
+
+def _of_independence(is_pure: bool) -> Test:
+    def test(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> Trial:
+        a, b = rng.choice(3, rows, p=[0.5, 0.3, 0.2]), rng.choice(4, rows, p=[0.4, 0.3, 0.2, 0.1])
+        release = fit(jt.Counts(_CELLS), {"a": a, "b": b}, **({"delta": 0} if is_pure else {"weights": None}))
+        p = release.independence["p_value"] if release.ok else np.nan
+        return Trial(p, release.params["count"][5] - 0.09 * rows, 0.09 * 0.91 * rows)
+
+    return test
+
+
+def _labels(rng: np.random.Generator, rows: int) -> np.ndarray:
+    return rng.choice(3, rows, p=[0.5, 0.3, 0.2])
+
+
+# With the rows and the epsilon at which noise rules. Sampling does at `AMPLE`.
+AMPLE = (20_000, 4.0)
+CASES: dict[str, tuple[Test, tuple[int, float]]] = {
+    "independence": (_of_independence(False), (2_000, 0.1)),
+    "shares": (_of_groups(jt.Categorical(range(3)), _labels), (4_000, 0.05)),
+    "means of flags": (_of_groups(jt.Summary(), lambda r, n: 1.0 * (r.random(n) < 0.3)), (20_000, 0.05)),
+    "means, normal": (_of_groups(jt.Summary(), lambda r, n: r.normal(50, 10, n)), (20_000, 0.1)),
+    "means, skewed": (_of_groups(jt.Summary(), lambda r, n: r.gamma(2, 10, n)), (20_000, 0.1)),
+    "means of Gaussian": (_of_groups(jt.Gaussian(), lambda r, n: r.normal(50, 10, n)), (20_000, 0.1)),
+    "survival": (_of_curves, (20_000, 0.1)),
+    "linear": (_of_a_coefficient(jt.LinearRegression()), (20_000, 0.15)),
+    "logistic": (_of_a_coefficient(jt.LogisticRegression()), (20_000, 0.15)),
+    "poisson": (_of_a_coefficient(jt.PoissonRegression()), (20_000, 0.15)),
+}
+
+
+def trials(test: Test, rows: int, epsilon: float, fits: int) -> Trial:
+    """Each field is an array, of the fits that did not fail."""
+
+    def run(seed: int) -> Trial:
+        def fit(family: Any, x: Any, **options: Any) -> Any:
+            budget = {"epsilon": epsilon, "delta": 1e-6}
+            return jt.fit(jax.random.key(seed), family, x, **budget | options)
+
+        return test(np.random.default_rng(seed), rows, fit)
+
+    found = np.array([run(seed) for seed in range(fits)], float)
+    return Trial(*found[np.isfinite(found[:, 0])].T)
+
+
+def rejections(fits: int, only: str) -> Iterator[bool]:
+    for name, (test, scarce) in CASES.items():
+        for rows, epsilon in (AMPLE, scarce) if only in name else ():
+            found = trials(test, rows, epsilon, fits)
+            rate = np.mean(found.p < 0.05)
+            noise = max(1 - np.mean(found.sampling) / np.var(found.estimate), 0)
+            is_met = TARGET[0] <= rate <= TARGET[1]
+            print(
+                f"{name:<20}{rows:>7,} rows, epsilon {epsilon:<5g} noise {noise:4.0%}  rejected "
+                f"{rate:.1%} of {len(found.p):,}{'' if is_met else '  MISSED'}",
+                flush=True,
+            )
+            yield is_met
+
+
+if __name__ == "__main__":
+    raise SystemExit(run_parts(__doc__, [rejections], fits=2_000))
