@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 import jaxtrunc as jt
+from experiments import survey
+from experiments.draws import SHAPES, draws
 from experiments.parts import run_parts
 
 TARGET = (0.03, 0.07)
@@ -69,12 +71,12 @@ def _of_curves(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> 
     return _tested(jt.difference(batch, 0, 1), 0, 1 / rows)
 
 
-def _of_independence(is_pure: bool) -> Test:
+def _of_independence(**budget: float) -> Test:
     def test(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> Trial:
         a, b = rng.choice(3, rows, p=[0.5, 0.3, 0.2]), rng.choice(4, rows, p=[0.4, 0.3, 0.2, 0.1])
-        release = fit(jt.Counts(_CELLS), {"a": a, "b": b}, **({"delta": 0} if is_pure else {"weights": None}))
+        release = fit(jt.Counts(_CELLS), {"a": a, "b": b}, **budget)
         p = release.independence["p_value"] if release.ok else np.nan
-        return Trial(p, release.params["count"][5] - 0.09 * rows, 0.09 * 0.91 * rows)
+        return Trial(p, release.params["count"][5], 0.09 * 0.91 * rows)
 
     return test
 
@@ -86,12 +88,19 @@ def _labels(rng: np.random.Generator, rows: int) -> np.ndarray:
 # With the rows and the epsilon at which noise rules. Sampling does at `AMPLE`.
 AMPLE = (20_000, 4.0)
 CASES: dict[str, tuple[Test, tuple[int, float]]] = {
-    "independence": (_of_independence(False), (2_000, 0.1)),
+    "independence": (_of_independence(), (2_000, 0.1)),
+    "independence, pure": (_of_independence(delta=0), (2_000, 0.07)),
     "shares": (_of_groups(jt.Categorical(range(3)), _labels), (4_000, 0.05)),
-    "means of flags": (_of_groups(jt.Summary(), lambda r, n: 1.0 * (r.random(n) < 0.3)), (20_000, 0.05)),
+    "means of flags": (
+        _of_groups(jt.Summary(), lambda r, n: 1.0 * (r.random(n) < 0.3)),
+        (20_000, 0.05),
+    ),
     "means, normal": (_of_groups(jt.Summary(), lambda r, n: r.normal(50, 10, n)), (20_000, 0.1)),
     "means, skewed": (_of_groups(jt.Summary(), lambda r, n: r.gamma(2, 10, n)), (20_000, 0.1)),
-    "means of Gaussian": (_of_groups(jt.Gaussian(), lambda r, n: r.normal(50, 10, n)), (20_000, 0.1)),
+    "means of Gaussian": (
+        _of_groups(jt.Gaussian(), lambda r, n: r.normal(50, 10, n)),
+        (20_000, 0.1),
+    ),
     "survival": (_of_curves, (20_000, 0.1)),
     "linear": (_of_a_coefficient(jt.LinearRegression()), (20_000, 0.15)),
     "logistic": (_of_a_coefficient(jt.LogisticRegression()), (20_000, 0.15)),
@@ -128,5 +137,42 @@ def rejections(fits: int, only: str) -> Iterator[bool]:
             yield is_met
 
 
+def long_tails(fits: int, only: str) -> Iterator[bool]:
+    """Noise hides more of a tail in the smaller of two groups, which can pass for a difference."""
+
+    def test(rng: np.random.Generator, rows: int, fit: Callable[..., Any]) -> Trial:
+        by = (rng.random(rows) < 0.1).astype(int)
+        batch = fit(jt.Summary(), rng.lognormal(size=rows), by=by, groups=[0, 1])
+        return _tested(jt.difference(batch, 0, 1), 0, 0)
+
+    for epsilon in (0.2, 0.5, 1):
+        rate = np.mean(trials(test, 20_000, epsilon, fits).p < 0.05)
+        print(f"log-normal means, groups of 9 to 1, epsilon {epsilon:<4g} rejected {rate:.1%}")
+        yield TARGET[0] <= rate <= TARGET[1]
+
+
+def real_tables(fits: int, only: str) -> Iterator[bool]:
+    """Linear regressions at epsilon 1 on the survey's tables, with one slope taken out of them.
+
+    The rows are drawn again with replacement, from a table in which that slope is exactly zero.
+    """
+    for rows, columns in SHAPES:
+        found = []
+        for seed, draw in enumerate(draws(rows, columns)):
+            x, y = draw.complete[:, :-1], draw.complete[:, -1]
+            z = np.column_stack([(x - x.mean(axis=0)) / x.std(axis=0), np.ones(len(x))])
+            y = y - np.linalg.lstsq(z, y)[0][0] * z[:, 0]
+            again = np.random.default_rng(seed).integers(0, len(x), rows)
+            release = survey.fit(jt.LinearRegression(), (x[again], y[again]), seed)
+            is_flagged = release.misfit or release.column_status[0]
+            found += [(release.to_dict()["p_value"][1], is_flagged)] if release.ok else []
+        p, flagged = np.array(found, float).T
+        print(
+            f"{rows:,} x {columns}, {len(p)} fits: rejected {np.mean(p < 0.05):.1%}. At 0.001 "
+            f"{np.mean(p < 0.001):.1%}, and with no warning {np.mean((p < 0.001) & (flagged == 0)):.1%}"
+        )
+        yield TARGET[0] <= np.mean(p < 0.05) <= TARGET[1]
+
+
 if __name__ == "__main__":
-    raise SystemExit(run_parts(__doc__, [rejections], fits=2_000))
+    raise SystemExit(run_parts(__doc__, [rejections, long_tails, real_tables], fits=2_000))

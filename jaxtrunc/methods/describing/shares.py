@@ -62,7 +62,10 @@ def count_levels(grant: Grant, table: Grouped, family: Any, levels: Array, norm:
     def release(
         p: Array, effects: Array, total: Array, total_sigma: Array, gaps: Array, k: Array
     ) -> Release:
-        noise = tuning.WIDENING[norm] * jnp.hypot(sigma, p * total_sigma) / total
+        # The projection takes the mean error from each level, and spreads that of the total evenly.
+        even = 1 / jnp.maximum(k, 2)
+        noise = jnp.hypot(sigma * (1 - even) ** 0.5, (p - even) * total_sigma)
+        noise *= tuning.WIDENING[norm] / total
         stderr = jnp.hypot(noise, jnp.sqrt(effects * p * (1 - p) / total))
         faint = total < tuning.LEAST_TOTAL * jnp.maximum(total_sigma, sigma)
         gaps = jnp.where(gaps > threshold(tuning.CLEAR, norm) * sigma, gaps, 0)
