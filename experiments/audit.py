@@ -72,6 +72,10 @@ CASES = {
     "weight": Case(
         jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET, side=("weights", (1, 2), (1e9, 1e3))
     ),
+    "condition": Case(jt.GaussianMean(), _NORMAL, (50, 50), _BUDGET, side=("where", (1,), (0, 1))),
+    "count, condition": Case(
+        jt.Counts([0, 1]), _COIN, (0, 0), _PURE, side=("where", (1, 0), (0, 1))
+    ),
     "event": Case(
         jt.KaplanMeier([0.2]), stats.uniform(), (0.19, 0.19), _BUDGET, side=("event", (1,), (0, 1))
     ),
@@ -91,6 +95,11 @@ CASES = {
         (-3, 3),
         {"epsilon": 1.9, "delta": 0.01, "method": jt.Published(rows=10, distance=0.01)},
     ),
+}
+
+IN_GROUPS = {
+    "several groups": Case(jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET | {"max_groups": 3}),
+    "several, counts": Case(jt.Counts([0, 1]), _COIN, (1, 0), _PURE),
 }
 
 
@@ -150,10 +159,8 @@ def audit(case: Case, fits: int, rows: int = 400) -> tuple[float, float, float]:
     def run(key: jax.Array, x: jax.Array) -> tuple[jax.Array, jax.Array]:
         if case.side:
             release = jt.fit(key, case.family, x[:, 0], **{name: x[:, 1]}, **case.options)
-            params = release.params
-            return (params["mean"] if "mean" in params else -params["survival"])[
-                0
-            ], release.budget.mu
+            first = jax.tree.leaves(release.params)[-1][0]
+            return -first if case.family.has_curve else first, release.budget.mu
         if case.moves_group:
             batch = jt.fit(key, case.family, x[:, 0], by=x[:, 1], groups=[0, 1], **case.options)
             return jnp.subtract(*batch.params["mean"][:, 0]), batch.budget.mu[0]
@@ -161,10 +168,28 @@ def audit(case: Case, fits: int, rows: int = 400) -> tuple[float, float, float]:
         return jax.tree.leaves(release.params)[0].ravel()[0], release.budget.mu
 
     (low, claimed), (high, _) = many(run, tables, fits // 2)
-    delta = case.options["delta"]
+    return *_revealed(low, high, case.options["delta"]), claimed[0]
+
+
+def _revealed(low: np.ndarray, high: np.ndarray, delta: float) -> tuple[float, float]:
     epsilon = lower_bound(low, high, lambda true, false: np.log((true - delta) / false))
     mu = lower_bound(low, high, lambda true, false: stats.norm.ppf(true) - stats.norm.ppf(false))
-    return epsilon, mu, claimed[0]
+    return epsilon, mu
+
+
+def audit_groups(case: Case, fits: int, people: int = 300) -> tuple[float, float, float]:
+    """As `audit`, where everyone has a row in each of three groups. Ids need eager calls."""
+    others = np.repeat(case.population.ppf((np.arange(people - 1) + 0.5) / (people - 1)), 3)
+    roles = {"by": np.tile([0, 1, 2], people), "person": np.repeat(np.arange(people), 3)}
+    keys, scores = jax.random.split(key_from_bytes(bytes(KEY_BYTES)), (2, fits // 2)), [[], []]
+    for own, value, found in zip(keys, case.values, scores, strict=True):
+        for key in own:
+            x = np.r_[others, [value] * 3]
+            batch = jt.fit(
+                key, case.family, x, groups=[0, 1, 2], max_rows=3, **roles, **case.options
+            )
+            found.append(np.sum(jax.tree.leaves(batch.params)[0][:, 0]))
+    return *_revealed(*np.array(scores), case.options["delta"]), batch.budget.mu[0]
 
 
 def audit_threshold(fits: int, epsilon: float, delta: float) -> tuple[float, float, float]:
@@ -183,7 +208,7 @@ def audit_threshold(fits: int, epsilon: float, delta: float) -> tuple[float, flo
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--fits", type=int, default=100_000)
-    parser.add_argument("--only", nargs="*", choices=CASES, default=CASES)
+    parser.add_argument("--only", nargs="*", choices=CASES | IN_GROUPS, default=CASES | IN_GROUPS)
     arguments = parser.parse_args()
     low, high, epsilon = audit_threshold(arguments.fits, 1.0, 0.1)
     print(f"threshold: a lone row shown {low:.4f} to {high:.4f} of the time, against 0.01 set")
@@ -191,8 +216,9 @@ def main() -> int:
     failed = low > 0.01 or epsilon > 1
     print(f"{'case':<19}{'epsilon':>8}{'claimed':>8}{'mu':>8}{'claimed':>8}")
     for name in arguments.only:
-        epsilon, mu, claimed = audit(CASES[name], arguments.fits)
-        allowed = CASES[name].options["epsilon"]
+        case, run = (CASES[name], audit) if name in CASES else (IN_GROUPS[name], audit_groups)
+        epsilon, mu, claimed = run(case, arguments.fits)
+        allowed = case.options["epsilon"]
         print(f"{name:<19}{epsilon:8.2f}{allowed:8.2f}{mu:8.3f}{claimed:8.3f}", flush=True)
         failed |= epsilon > allowed or mu > claimed or (name == "mean" and mu < 0.6 * claimed)
     return int(failed)

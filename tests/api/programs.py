@@ -47,20 +47,32 @@ def on_eight_devices():
         )
 
     squares = jt.Loss(lambda center, row: ((row - center) ** 2).sum(), np.ones(2))
-    try:
-        refusal = jt.fit(
-            jax.random.key(0), jt.LinearRegression(), (x, x[:, 0]), weights=x[:, 1], **BUDGET
-        )
-    except ValueError as error:
-        refusal = str(error)
     return {
-        "refusal": refusal,
         "loss": jt.fit(jax.random.key(0), squares, x, epsilon=1, delta=1e-6).to_dict(),
         "params": program(jax.random.key(0), x).params,
         "largest_message": max(np.prod(np.int64(shape.split(","))) for shape in shapes),
         "steps": [int(each) for each in steps_moved(on_shards, np.float32)],
         "sweep": small_sweep(chunk_size=5).params["mean"],
     }
+
+
+def with_roles(place=lambda x: x):
+    """Fits with a condition, groups, weights and a formula, of columns that are put in `place`."""
+    rng = np.random.default_rng(0)
+    u, v, g = rng.standard_normal(400_000), rng.standard_normal(400_000), np.arange(400_000) % 2
+    columns = {"u": u, "y": v + u * (1 + g), "g": g, "w": 1 + (u > 1)}
+    frame = {name: place(np.float32(each)) for name, each in columns.items()}
+    options = {"where": "u > 0", "by": "g", "groups": [0, 1], "weights": "w"}
+    options |= {"epsilon": 1, "delta": 1e-6}
+    slopes = jt.fit(jax.random.key(0), jt.LinearRegression(), frame, formula="y ~ u", **options)
+    means = jt.fit(jax.random.key(0), jt.Summary(), frame, **options)
+    return {"coef": slopes.params["coef"], "mean": means.params["mean"]}
+
+
+def with_roles_on_four_devices():
+    jax.config.update("jax_num_cpu_devices", 4)
+    mesh = jax.make_mesh((4,), ("rows",), (AxisType.Auto,))
+    return with_roles(lambda x: jax.device_put(x, NamedSharding(mesh, PartitionSpec("rows"))))
 
 
 def covariances_on_two_devices():

@@ -45,8 +45,11 @@ def assert_same_to_rounding(params, release):
 
 
 @pytest.mark.slow
-def test_weights_are_refused_for_a_sharded_pair(eight):
-    assert eight["refusal"] == "weights must be None for rows that are sharded"
+def test_sharded_columns_take_a_condition_groups_weights_and_a_formula():
+    sharded, alone = run_together(["with_roles_on_four_devices"])[0], programs.with_roles()
+    np.testing.assert_allclose(np.ravel(sharded["coef"]), [1, 2], atol=0.02)
+    for name, value in alone.items():
+        np.testing.assert_allclose(sharded[name], value, atol=0.005)
 
 
 @pytest.mark.slow

@@ -106,10 +106,65 @@ def test_labels_are_found_among_millions_of_slots_under_exact_noise():
     assert fit(jt.Categorical(), np.arange(1_500_000) % 2, noise="exact").levels[2:] == (None,)
 
 
-def test_a_person_is_in_one_group():
-    gathered = people.People(np.array([2, 0, 1, 4, 3]), np.array([0, 0, 0, 1, 1]), 2)
-    found, own = gathered.in_one_group_each(np.array([0, 1, 1, 0, -1]))
-    assert found.rows.tolist() == [2, 1, 3] and own.tolist() == [1, 0]
+def test_a_person_has_a_place_for_each_group_and_the_key_chooses_among_too_many():
+    gathered = people.People(np.arange(7), np.array([0, 0, 0, 0, 1, 1, 2]), 3)
+    codes, kept = np.array([0, 1, 1, 2, 2, -1, -1]), []
+    for seed in range(300):
+        found, _ = gathered.in_groups(Grant(jax.random.key(seed), 1, 0), codes, 2)
+        places = [set(codes[found.rows[found.owners == place]]) for place in range(found.size)]
+        assert [*map(len, places)] == [1, 1, 1, 0, 0, 0] and places[0] != places[1]
+        assert (1 in found.rows) == (2 in found.rows) and places[2] == {2}
+        kept += [*places[0], *places[1]]
+    assert np.all(np.abs(np.bincount(kept) - 200) < 4 * np.sqrt(300 * 2 / 9))
+
+
+@pytest.fixture
+def shops(rng):
+    """Half of the people spend 80 in each of three shops, and the others 40 in one."""
+    ids = np.r_[np.repeat(np.arange(3_000), 3), np.arange(3_000, 6_000)]
+    shop = np.array(["a", "b", "c"])[np.arange(12_000) % 3]
+    spent = np.where(ids < 3_000, 80, 40) + rng.standard_normal(12_000)
+    return pd.DataFrame({"spent": spent, "shop": shop, "id": ids})
+
+
+@pytest.mark.parametrize(
+    "family", [jt.Summary(), pytest.param(jt.Gaussian(), marks=pytest.mark.slow)]
+)
+def test_people_count_in_each_of_their_groups(shops, family):
+    batch = fit(family, shops, by="shop", person="id")
+    for shop, mean in shops.groupby("shop")["spent"].mean().items():
+        assert_near(batch[shop], mean=mean)
+        assert batch[shop].stderr["mean"] < 1.5  # One group each would give 60, and not 70.
+        assert abs(batch[shop].size["estimate"] - 4_000) < 4 * batch[shop].size["stderr"]
+    assert "at most 3 groups" in repr(batch)
+    assert jt.compose(batch, delta=1e-6) == pytest.approx(1, abs=1e-3)
+
+
+@pytest.mark.parametrize(("delta", "factor"), [(1e-6, 3**0.5), (0, 3)])
+def test_a_limit_that_is_given_is_kept_and_is_paid_for_in_noise(shops, delta, factor):
+    cells, options = [*range(60)], {"by": "shop", "groups": [*"abc"], "person": "id"}
+    frame = shops.assign(spent=0)
+    # Weights rule out Laplace noise.
+    noise = {"delta": delta, "weights": np.ones(len(frame)) if delta else None}
+    one, three = (
+        fit(jt.Counts(cells), frame, max_groups=most, **options, **noise) for most in (1, 3)
+    )
+    np.testing.assert_allclose(three.tally["noise"] / one.tally["noise"], factor, rtol=0.1)
+    np.testing.assert_allclose(one.params["count"][:, 0], 2_000, rtol=0.1)
+    np.testing.assert_allclose(three.params["count"][:, 0], 4_000, rtol=0.1)
+
+
+def test_several_keys_make_groups_of_their_combinations(rng, tmp_path):
+    frame = pd.DataFrame(
+        {"sex": rng.choice(["f", "m"], 20_000), "year": rng.choice([1, 2], 20_000)}
+    )
+    frame["pay"] = rng.normal(10 * (frame["sex"] == "m") + frame["year"])
+    batch = fit(MEANS, frame, by=["sex", "year"])
+    assert batch.groups == (("f", "1"), ("f", "2"), ("m", "1"), ("m", "2"))
+    for label, mean in frame.groupby(["sex", "year"])["pay"].mean().items():
+        assert_near(batch.group(label), mean=mean)
+    jt.save(batch, tmp_path / "groups.json")
+    chex.assert_trees_all_equal(jt.load(tmp_path / "groups.json"), batch)
 
 
 def test_a_number_is_a_position_and_warns_if_it_is_also_a_label(rng):
@@ -155,6 +210,9 @@ def test_a_group_that_matches_no_row_points_to_its_spelling(towns):
         ({"person": range(9), "max_rows": 0}, "max_rows"),
         ({"person": range(9), "method": jt.SGD()}, "method"),
         ({"formula": "y ~ x"}, "formula"),
+        ({"by": ["a"] * 9, "max_groups": 2}, "max_groups"),
+        ({"by": ["a"] * 9, "person": range(9), "max_groups": 0}, "max_groups"),
+        ({"by": {"a": [1] * 9, "b": [1] * 9}, "groups": ["a"]}, "groups"),
     ],
 )
 def test_a_wrong_argument_is_named(options, name):

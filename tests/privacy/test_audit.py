@@ -28,11 +28,20 @@ def test_the_mean_reveals_most_of_its_mu_and_no_more():
         "group",
         "weight",
         "event",
+        "condition",
+        "count, condition",
     ],
 )
 def test_other_queries_and_units_reveal_something_and_no_more_than_is_claimed(name):
     epsilon, mu, claimed = audit.audit(audit.CASES[name], 4_000)
     assert mu > 0.1 and not mu > claimed and epsilon <= audit.CASES[name].options["epsilon"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", audit.IN_GROUPS)
+def test_so_does_a_person_in_several_groups(name):
+    epsilon, mu, claimed = audit.audit_groups(audit.IN_GROUPS[name], 3_000)
+    assert mu > 0.1 and not mu > claimed and epsilon <= audit.IN_GROUPS[name].options["epsilon"]
 
 
 def test_a_lone_row_is_shown_as_often_as_was_set_aside():

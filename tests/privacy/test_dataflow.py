@@ -9,10 +9,12 @@ from jax import lax
 import jaxtrunc as jt
 from experiments.populations import POPULATIONS
 from experiments.regression import MODELS
+from jaxtrunc.methods.describing import entry
 from jaxtrunc.privacy.accounting import account
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.noise.summation import exactly
-from jaxtrunc.privacy.queries import discovery
+from jaxtrunc.privacy.queries import discovery, memberships
+from jaxtrunc.privacy.rows.person_rows import PersonRows
 from tests.privacy.dataflow import leaks
 from tests.support import BUDGET, exact_key, hostile_loss
 
@@ -115,6 +117,35 @@ def test_nor_do_weights_events_and_entries(family, shape, roles):
         return jt.fit(key, family, x, groups=groups, **given, **BUDGET)
 
     assert not leaks(call, jax.ShapeDtypeStruct(shape, np.float32), exact_key())
+
+
+@pytest.mark.parametrize(
+    ("family", "shape", "roles"),
+    [
+        (jt.Summary(totals=True), (300, 2), "where weights"),
+        (jt.Counts([1, 2]), (300,), "where by"),
+        (jt.Summary(), (300, 3, 1), "where"),
+        (jt.Gaussian(), (10**6, 2), "where"),
+        pytest.param(jt.LinearRegression(), (300, 2), "where by", marks=pytest.mark.slow),
+        pytest.param(jt.KaplanMeier(), (300,), "where event", marks=pytest.mark.slow),
+    ],
+)
+def test_nor_does_a_condition_or_the_number_of_rows_that_meet_it(family, shape, roles):
+    test_nor_do_weights_events_and_entries(family, shape, roles)
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_nor_do_people_in_several_groups_or_the_search_for_their_limit(norm):
+    def call(x, key):
+        grant = Grant(key, 1.0, 1e-6)
+        own, rest = grant.part(0.1)
+        rows, options = PersonRows(x, most_groups=3), {"groups": 4, "is_weighted": False}
+        described = entry._describe(
+            rest.in_each_of(3), rows, jt.Summary(), None, norm=norm, **options
+        )
+        return memberships.noisy_bins(own, x[:13, 0, 0], norm=norm), described
+
+    assert not leaks(call, jax.ShapeDtypeStruct((300, 2, 3), np.float32), exact_key())
 
 
 def test_nor_does_a_summary_with_no_groups_or_with_several_sets_of_them():

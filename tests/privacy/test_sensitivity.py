@@ -2,6 +2,7 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -10,7 +11,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
 from jaxtrunc.privacy.accounting.account import Noisy
-from jaxtrunc.privacy.queries import column_queries
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.input.people import People
+from jaxtrunc.privacy.queries import column_queries, memberships
 from jaxtrunc.privacy.queries.grid import Grid
 from jaxtrunc.privacy.rows.base import Rows
 from jaxtrunc.privacy.rows.grouped import Grouped
@@ -84,8 +87,45 @@ def test_nor_when_a_whole_person_is_replaced_by_one_with_other_rows(name):
     assert max(reached) > 0.49
 
 
+@pytest.mark.parametrize(
+    "name", ["groups", "groups, Laplace", pytest.param("weighted groups", marks=pytest.mark.slow)]
+)
+def test_a_person_in_two_groups_moves_a_statistic_as_far_as_is_paid_for_two(name):
+    own, reached = Probe(name, lambda x: PersonRows(x, most_groups=2)), []
+    paid = Grant(jax.random.key(0), 1.0, 1e-6)
+    paid = float(paid.in_each_of(2).sigma_for(own.norm, 1.0) / paid.sigma_for(own.norm, 1.0))
+    groups = st.permutations([0, 1, 2, np.nan])
+
+    @settings(max_examples=80, deadline=None, derandomize=True, database=None)
+    @given(neighbours(np.float32, 2 + (name in OF_THREE)), groups, groups, st.booleans())
+    def check(case, before, after, opposite):
+        x = case[0].reshape(8, 5, -1).copy()
+        other = x.copy()
+        other[:2] = -x[:2] if opposite else case[1][-10:].reshape(2, 5, -1)
+        x[:2, :, -1], other[:2, :, -1] = np.c_[before[:2]], np.c_[after[:2]]
+        reached.append(own.moves(x, other, *case[2:]).max() / paid)
+        assert reached[-1] <= 1 + 1e-6
+
+    check()
+    assert max(reached) > 0.9
+
+
+def test_a_person_is_in_one_bin_of_the_histogram_of_their_groups(rng, monkeypatch):
+    monkeypatch.setattr(memberships, "noisy_bins", lambda _, counts, norm: counts)
+    others, moves = rng.integers(-1, 9, 200), []
+    for _ in range(50):
+        counts = []
+        for rows in rng.integers(1, 400, 2):
+            owners = np.r_[np.arange(200) // 5, np.full(rows, 40)]
+            codes = np.r_[others, rng.integers(-1, rng.integers(0, 300), rows)]
+            people = People(np.arange(len(codes)), owners, 41)
+            counts.append(memberships.people_by_groups(None, people, codes, 1))
+        moves.append(np.abs(np.subtract(*counts)).sum())
+    assert max(moves) == 2
+
+
 @pytest.mark.parametrize("name", [*UNIT_QUERIES, *WEIGHTED])
-def test_a_row_that_changes_its_group_costs_each_group_half(name):
+def test_a_row_that_leaves_its_group_or_a_condition_costs_that_half(name):
     def group(x):
         return Rows(jnp.roll(x, -1, axis=1))._group(1, Noisy(*np.float32([30, 1])))
 
