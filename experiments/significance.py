@@ -167,9 +167,10 @@ def real_tables(fits: int, only: str) -> Iterator[bool]:
             is_flagged = release.misfit or release.column_status[0]
             found += [(release.to_dict()["p_value"][1], is_flagged)] if release.ok else []
         p, flagged = np.array(found, float).T
+        unwarned = np.mean((p < 0.001) & (flagged == 0))
         print(
             f"{rows:,} x {columns}, {len(p)} fits: rejected {np.mean(p < 0.05):.1%}. At 0.001 "
-            f"{np.mean(p < 0.001):.1%}, and with no warning {np.mean((p < 0.001) & (flagged == 0)):.1%}"
+            f"{np.mean(p < 0.001):.1%}, and with no warning {unwarned:.1%}"
         )
         yield TARGET[0] <= np.mean(p < 0.05) <= TARGET[1]
 

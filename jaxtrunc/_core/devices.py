@@ -1,6 +1,7 @@
 """Arrays whose rows are spread over devices, and work on each row that leaves them there."""
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -29,6 +30,13 @@ def stays_on_device(tree: Any) -> bool:
     return is_traced(tree) or any(map(row_sharding, jax.tree.leaves(tree)))
 
 
+@contextlib.contextmanager
+def unchecked() -> Iterator[None]:
+    """Without JAX's debugging modes, which would raise at a NaN in the rows."""
+    with jax.debug_nans(False), jax.debug_infs(False):
+        yield
+
+
 def row_by_row(function: Callable[[Any, Any], Any], arrays: Any, on_device: bool = False) -> Any:
     """`function(xp, arrays)`, which must treat each row by itself. `xp` is NumPy if it can be.
 
@@ -37,8 +45,7 @@ def row_by_row(function: Callable[[Any, Any], Any], arrays: Any, on_device: bool
     if not (on_device or stays_on_device(arrays)):
         with np.errstate(all="ignore"):
             return function(np, jax.tree.map(np.asarray, arrays))
-    # JAX's debugging modes would raise at a NaN in the rows.
-    with jax.debug_nans(False), jax.debug_infs(False), np.errstate(all="ignore"):
+    with unchecked(), np.errstate(all="ignore"):
         sharding = next(filter(None, map(row_sharding, jax.tree.leaves(arrays))), None)
         if sharding is None:
             return function(jnp, arrays)

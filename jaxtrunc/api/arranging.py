@@ -7,10 +7,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from jaxtrunc._core.devices import unchecked
 from jaxtrunc._core.tracing import is_traced, is_transforming
 from jaxtrunc.api import holding
 from jaxtrunc.api.encoding import encoding_for
-from jaxtrunc.api.roles import Roles, roles_in
+from jaxtrunc.api.roles import Roles, rest_of, roles_in
 from jaxtrunc.api.units import Found, Units, checked_units, find_labels, place_people
 from jaxtrunc.estimation import censoring
 from jaxtrunc.estimation.problem import Problem, problem_for
@@ -42,15 +43,17 @@ class Arranged(NamedTuple):
     design: design.Design | None
 
 
+@unchecked()
 def arrange(grant: Grant, family: Any, given: Arguments, may_use_laplace: bool) -> Arranged:
     """Every argument is checked before any label is looked for, so no error follows an answer."""
     origin, formula = _origin(family, given), given["formula"]
     encoding = encoding_for(family, origin.first, formula, origin.roles)
 
+    used = [] if formula is not None else origin.roles.used_up(origin.first, family.has_levels)
+
     def read(x: Any, roles: Roles) -> Table:
         columns = roles.found_in(x)
-        x = x if formula is not None else roles.rest_of(x, family.has_levels)
-        return columns.beside(encoding.read(x, columns.offset))
+        return columns.beside(encoding.read(rest_of(x, used), columns.offset))
 
     held, grant = origin.held(grant, read)
     table, unlisted = held.table, encoding.unlisted(held.table)
@@ -91,7 +94,7 @@ def may_find_labels(family: Any, given: Arguments) -> bool:
         or (
             given["method"] is None
             and not (x is None or is_source(x))
-            and has_words(family, roles_in(given).rest_of(x, keeps_text=False))
+            and has_words(family, rest_of(x, roles_in(given).used_up(x, keeps_text=False)))
         )
     )
 

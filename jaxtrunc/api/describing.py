@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxtrunc._core import program_cache
+from jaxtrunc._core.devices import unchecked
 from jaxtrunc._core.labels import MOST_LISTED
 from jaxtrunc._core.printing import round_up
 from jaxtrunc._core.tracing import is_traced, is_transforming
@@ -113,6 +114,7 @@ def bound(key: Any, x: Any, options: dict[str, Any]) -> dict[str, Any]:
     return call.arguments
 
 
+@unchecked()
 def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
     """`describe`, given all its arguments by name. None is checked after a label is looked for."""
     if is_transforming() or is_traced((given["key"], given["epsilon"], given["delta"])):

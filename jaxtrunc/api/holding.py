@@ -2,7 +2,7 @@
 
 import dataclasses
 import itertools
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,7 @@ from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.api.roles import Names, Roles
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import source
-from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.containers import read_keys
 from jaxtrunc.privacy.input.source import Source, Stream
 from jaxtrunc.privacy.input.table import Role, Table, stacked_tables
@@ -92,6 +92,7 @@ class ColumnChunks(Origin):
         self._first_pass = source.chunks_of(x)
         if (chunk := next(self._first_pass, None)) is None:
             raise ValueError("x must give at least one chunk")
+        _require_typed(chunk[0] if isinstance(x, Chunks) else chunk)
         self._first_pass = itertools.chain([chunk], self._first_pass)
         super().__init__(*(chunk if isinstance(x, Chunks) else (chunk, roles)))
 
@@ -134,15 +135,24 @@ class ColumnChunks(Origin):
                 raise ValueError(f"{name} must have one value for each row")
 
     def _read(self, chunk: Any, read: Read, start: int) -> Table:
+        _require_typed(chunk)
         rows = slice(start, start + source.length_of(chunk))
         parts = {name: [each[rows] for each in own] for name, own in self._whole.items()}
         cut = {n: own[0] if len(own) == 1 else dict(enumerate(own)) for n, own in parts.items()}
         table = read(chunk, self._given._replace(**cut))
-        if len(table.rows) > 1 or any(
-            c.kind == Kind.UNDECLARED for c in table.columns[Role.FEATURE]
-        ):
-            raise TypeError("x must give chunks that are frames, or arrays of rows, and not lists")
+        if len(table.rows) > 1:
+            raise TypeError("x must give chunks of rows, and not of people")
         return table
+
+
+def _require_typed(chunk: Any) -> None:
+    """A list has no dtype, so the few cells of a short chunk would decide how it is read."""
+    if isinstance(chunk, list):
+        raise TypeError("x must give chunks that are frames or arrays, and hold no lists")
+    for part in (
+        chunk.values() if isinstance(chunk, Mapping) else chunk if isinstance(chunk, tuple) else ()
+    ):
+        _require_typed([] if isinstance(part, tuple) else part)
 
 
 def _of_kinds(columns: Iterable[Column], like: Table, role: Role) -> list[Column]:

@@ -183,7 +183,8 @@ def finished_entry(planned: Entry, key: Array, *releases: Release) -> Entry:
 
     def said(release: Release) -> bytes:
         named = type(release.family).__name__, release.levels, release.groups, release.design
-        return ascii(("release", named, release.columns)).encode() + numbers_of(release)
+        condition = () if release.where is None else (release.where,)
+        return ascii(("release", named, release.columns, *condition)).encode() + numbers_of(release)
 
     charge = planned.charge._replace(unit=releases[0].unit)
     return Entry(charge, planned.key, planned.key and signature(key, b"".join(map(said, releases))))

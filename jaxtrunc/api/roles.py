@@ -1,6 +1,6 @@
 """The arguments that have a value for each row. Each may instead name a column of `x`."""
 
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 from jaxtrunc._core.labels import MOST_KEYS
@@ -62,16 +62,14 @@ class Roles(NamedTuple):
                 found[argument] = _columns(argument, x, given)
         return self._replace(**found)
 
-    def rest_of(self, x: Any, keeps_text: bool) -> Any:
-        """`x` less the columns that they name, and less any of text that the condition reads."""
-        if isinstance(x, tuple) and x and names_in(x[0]):
-            return self.rest_of(x[0], keeps_text), *x[1:]
+    def used_up(self, x: Any, keeps_text: bool) -> list[str]:
+        """The columns of `x` that they name, and any of text that the condition reads."""
         names = self._named()
         if isinstance(self.where, str) and not keeps_text:
             read = expressions.columns_in(conditions.parse_condition("where", self.where))
             columns = _columns("where", x, read).items()
             names += [name for name, own in columns if design.kind_of(own) == Kind.TEXT]
-        return without(x, names)
+        return names
 
     def beside(self, table: Table) -> Table:
         """The `table` with them, once they are `found_in` it. It has any offset already."""
@@ -87,11 +85,23 @@ def roles_in(arguments: Mapping[str, Any]) -> Roles:
     """From those of `fit` or `describe`."""
     roles = Roles(*(arguments.get(name) for name in Roles._fields))
     by, rows = roles.by, rows_in(_frame(arguments["x"]))
-    # Only its length tells a list of names from a column of labels.
-    is_short = isinstance(by, list | tuple) and 0 < len(by) <= MOST_KEYS and len(by) != rows
-    if is_short and (rows is not None or callable(arguments["x"])):
-        return roles._replace(by=Names(by)) if all(isinstance(e, str) for e in by) else roles
+    if not (isinstance(by, list | tuple) and 0 < len(by) <= MOST_KEYS):
+        return roles
+    # Only its length tells this from a column of labels. That of a table of people is secret.
+    is_of_columns = len(by) != rows if rows is not None else callable(arguments["x"])
+    if is_of_columns or (roles.person is not None and rows is not None):
+        if all(isinstance(each, str) for each in by):
+            return roles._replace(by=Names(by))
+        if len(by) == rows and all(getattr(each, "shape", ()) for each in by):
+            return roles._replace(by=dict(enumerate(by)))
     return roles
+
+
+def rest_of(x: Any, names: Collection[str]) -> Any:
+    """A frame less those columns, or a pair that starts with one."""
+    if isinstance(x, tuple) and x and names_in(x[0]):
+        return without(x[0], names), *x[1:]
+    return without(x, names)
 
 
 def _frame(x: Any) -> Any:

@@ -25,10 +25,11 @@ class Grid(NamedTuple):
         """Less any column that says nothing, such as that of missing cells where there are none."""
         width = len(self.rows[0])
         kept = [place for place in range(width) if any(row[place] for row in self.rows[1:])]
-        return self._replace(
-            rows=[[row[place] for place in kept] for row in self.rows],
-            left=sum(place < self.left for place in kept),
-            last_left=sum(place >= width - self.last_left for place in kept),
+        return Grid(
+            [[row[place] for place in kept] for row in self.rows],
+            sum(place < self.left for place in kept),
+            sum(place >= width - self.last_left for place in kept),
+            self.gap,
         )
 
     def sides(self) -> list[str]:

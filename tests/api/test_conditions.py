@@ -9,7 +9,7 @@ import pytest
 import statsmodels.formula.api as smf
 
 import jaxtrunc as jt
-from tests.support import BUDGET, assert_near, fit
+from tests.support import BUDGET, assert_near, exact_key, fit
 
 N = 20_000
 MEANS = jt.Summary(sd=False)
@@ -108,3 +108,17 @@ def test_a_wrong_condition_is_refused_before_spending(frame, tmp_path, where, me
     with pytest.raises(ValueError, match=f"^where must.*{message}|^where {message}"):
         ledger.fit(jt.secret_key(), MEANS, frame, where=where, **BUDGET)
     assert "0 fit(s)" in repr(ledger)
+
+
+def test_a_ledger_takes_no_other_condition_for_a_replay(frame, tmp_path):
+    ledger, key = jt.Ledger(tmp_path / "ledger.json", epsilon=1, delta=1e-6), exact_key()
+    for _ in range(2):
+        ledger.fit(key, MEANS, frame[["pay"]], where="pay < 1e9", **BUDGET)
+    with pytest.raises(ValueError, match="key must be new"):  # Though the same rows meet it.
+        ledger.fit(key, MEANS, frame[["pay"]], where="pay < 1e8", **BUDGET)
+
+
+def test_a_missing_key_raises_nothing_while_jax_looks_for_nans():
+    keys = jax.numpy.array([[0, 1], [np.nan, 1]])
+    with jax.debug_nans(True):
+        assert not fit(jt.Counts([(0, 1)]), keys, where=np.ones(2, bool)).ok

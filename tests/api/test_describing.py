@@ -1,5 +1,6 @@
 """`describe`, beside pandas."""
 
+import dataclasses
 import datetime
 from pathlib import Path
 
@@ -103,6 +104,12 @@ def test_a_report_is_saved_whole_and_drawn(report, tmp_path):
     assert [axes.get_title() for axes in jt.plot(again).axes] == list(report.columns)
 
 
+def test_the_picture_of_56_columns_shows_them_all(report):
+    one = report["pay"]
+    wide = [dataclasses.replace(one, columns=(f"pay {i}",)) for i in range(56)]
+    assert [axes.get_title() for axes in jt.plot(wide).axes] == [f"pay {i}" for i in range(56)]
+
+
 def test_a_saved_report_still_opens():
     report = jt.load(Path(__file__).parents[1] / "fixtures" / "report-v2.json")
     assert report["joined"].dates == ("joined",) and report["region"].levels[0] == "north"
@@ -132,24 +139,25 @@ def test_dates_are_days_in_every_container(container):
     noon = datetime.datetime(1970, 1, 3, 12)
     table = container({"at": [noon, None], "for": [datetime.timedelta(1)] * 2})
     choice = choosing.choose(choosing.named_columns(table), None, None, {}, True)
-    np.testing.assert_array_equal(choice.numbers[0].numbers(), [2.5, np.nan])
+    np.testing.assert_array_equal(
+        choice.among(choosing.named_columns(table))[0].numbers(), [2.5, np.nan]
+    )
     assert choice.dates == ("at",) and list(choice.left_out) == ["for"]
 
 
 def test_a_list_of_dates_is_days_too():
     table = {"at": [datetime.date(1970, 1, 3), None, datetime.date(1970, 1, 1), "soon"]}
     choice = choosing.choose(choosing.named_columns(table), None, None, {}, True)
-    np.testing.assert_array_equal(choice.numbers[0].numbers(), [2, np.nan, 0, np.nan])
+    np.testing.assert_array_equal(
+        choice.among(choosing.named_columns(table))[0].numbers(), [2, np.nan, 0, np.nan]
+    )
     assert choice.dates == ("at",)
 
 
 def test_columns_and_categories_are_chosen_by_name(frame):
     columns = choosing.named_columns(frame)
     choice = choosing.choose(columns, ["rownames", "pay"], "rating", {}, True)
-    assert [[c.name for c in own] for own in (choice.numbers, choice.labels)] == [
-        ["rownames", "pay"],
-        ["rating"],
-    ]
+    assert (choice.numbers, choice.labels) == (("rownames", "pay"), ("rating",))
     assert "delta" in choosing.choose(columns, None, None, {}, False).left_out["region"]
     for wrong, message in [(["nothing"], "no column"), (["waited"], "cannot be described")]:
         with pytest.raises(ValueError, match=message):

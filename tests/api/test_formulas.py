@@ -93,7 +93,7 @@ def test_conditions_are_those_of_pandas_and_missing_with_their_cells(frame):
         "I(region in ['west', 'Atlantis'])": west,
         "I((education > 12) & (experience < 9))": long & (frame["experience"] < 9),
         "I(~(education > 12) | (smsa == 'no'))": ~long | (frame["smsa"] == "no"),
-        "I(education > 12 and not region == 'west')": long * (1 - west),
+        "I(education > 12 and not region == 'west')": long & ~west.astype("boolean"),
     }.items():
         made = design.Design(f"wage ~ {text}", ())
         columns = design.columns_for(formula.parse(made.formula).factors, frame)

@@ -167,6 +167,14 @@ def test_several_keys_make_groups_of_their_combinations(rng, tmp_path):
     chex.assert_trees_all_equal(jt.load(tmp_path / "groups.json"), batch)
 
 
+def test_the_secret_number_of_rows_has_no_say_in_how_keys_are_read():
+    for ids in ([1, 2], [1, 2, 2]):
+        frame = pd.DataFrame({"g": 0, "h": 1, "y": 1.0, "id": ids})
+        for by in (["g", "h"], [frame["g"], frame["h"]]):
+            batch = fit(MEANS, frame, by=by, person="id", groups=[(0, 1)])
+            assert batch.groups == ((0, 1),)
+
+
 def test_a_number_is_a_position_and_warns_if_it_is_also_a_label(rng):
     by = np.arange(12_000) % 3 + 1
     batch = fit(MEANS, by + rng.standard_normal(by.size), by=by, groups=[1, 2, 3])

@@ -112,3 +112,40 @@ def test_a_loss_takes_a_stream_of_tuples(rng):
     release = fit(jt.Loss(lambda b, row: (row[1] - row[0] @ b) ** 2, np.zeros(2)), chunks)
     errors = np.abs(release.params - np.linalg.lstsq(x, y)[0])
     assert np.all(errors < 4 * release.stderr) and np.all(release.stderr < 0.01)
+
+
+@pytest.fixture
+def people(rng):
+    frame = pd.DataFrame({"sex": rng.choice(["f", "m"], N), "town": rng.choice([*"abc"], N)})
+    frame["x"], frame["w"] = np.sort(rng.standard_normal(N)), rng.choice([1.0, 3.0], N)
+    return frame.assign(y=rng.normal(frame["x"] * frame["w"] + (frame["sex"] == "m")))
+
+
+def test_a_stream_takes_a_condition_groups_and_weights(people):
+    roles = {"where": "sex == 'f' and x > 0", "by": "town", "weights": "w"}
+    batch = fit(jt.Summary(), Chunks(people, 7_001), **roles)
+    assert batch.columns == ("x", "y")
+    for town, own in people.query(roles["where"]).groupby("town"):
+        assert_near(batch[town], mean=np.average(own[["x", "y"]], 0, own["w"]))
+    chex.assert_trees_all_equal(batch, fit(jt.Summary(), Chunks(people, 999), **roles))
+
+
+@pytest.mark.slow
+def test_and_a_formula(people):
+    options = {"formula": "y ~ x + sex", "weights": "w", "where": "town != 'a'"}
+    assert_near(fit(jt.LinearRegression(), Chunks(people, 7_001), **options), coef=[1, 2.5])
+
+
+def test_a_chunk_whose_text_is_all_missing_is_read_as_the_first_was(people):
+    last = people[["sex", "y"]][:1].assign(sex=np.nan)
+    release = fit(jt.Summary(), lambda: [people[["sex", "y"]], last], where="sex == 'm'")
+    assert_near(release, mean=1)
+    with pytest.raises(TypeError, match="no lists"):
+        fit(jt.Summary(), lambda: [{"sex": ["f"], "y": np.ones(1)}], where="sex == 'm'")
+
+
+@pytest.mark.slow
+def test_many_groups_of_a_short_stream_are_counted_in_one_long_chunk(rng):
+    frame = pd.DataFrame({"label": rng.integers(64, size=17_000), "g": np.arange(17_000) % 2})
+    batch = fit(jt.Counts(range(64)), Chunks(frame, 5_000), by="g", groups=range(130))
+    assert_near(batch[0], count=np.bincount(frame["label"][::2]))

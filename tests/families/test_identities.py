@@ -98,7 +98,7 @@ def case(request):
 
 def test_every_family_has_a_reference_and_a_population():
     densities = {name for name in BUILT_IN if not getattr(jt, name).has_response}
-    densities -= {"Summary", "Categorical", "KaplanMeier"}  # tests/methods has these.
+    densities -= {"Summary", "Categorical", "Counts", "KaplanMeier"}  # tests/methods has these.
     assert densities == {type(family).__name__ for family, *_ in CASES.values()}
     assert densities <= POPULATIONS.keys() & SURVIVAL.keys()
 

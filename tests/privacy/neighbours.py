@@ -115,7 +115,7 @@ def regression(family, opened, rows, whitening, radius):
 
 
 def loss(opened, rows, whitening, radius):
-    layout = RowLayout(jax.tree.structure(0), ((rows.columns,),), (None,))
+    layout = RowLayout(jax.tree.structure(0), ((rows.cells,),), (None,))
     family, units = jt.Loss(hostile_loss, np.zeros(2)).for_rows(layout), whitening.whitener[0]
     model = Parameters(family, whitening.center + 0.5, units + 1, 1 + 0 * radius, 0, 0, False)
     newton(model, opened, rows, radius)

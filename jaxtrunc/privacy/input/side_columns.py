@@ -38,5 +38,6 @@ def with_side_columns(x: Any, table: Table, codes: Any = None) -> Any:
         last = xp.broadcast_to(codes.reshape(-1, *[1] * axes), (*x.shape[:-1], 1))
         return xp.concatenate([whole, last], -1)
 
-    arrays = jax.tree.map(lambda each: in_precision(each, dtype), (x, given, codes))
+    arrays = (x, given, codes) if on_device else jax.tree.map(np.asarray, (x, given, codes))
+    arrays = jax.tree.map(lambda each: in_precision(each, dtype), arrays)
     return row_by_row(side_by_side, arrays, on_device)

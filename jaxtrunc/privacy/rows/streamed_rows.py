@@ -68,6 +68,9 @@ class StreamedRows(Rows):
         sampled = jnp.minimum(subset.layers * self._chunk_rows, self._sample.length)
         return jnp.where(subset.layers > 0, sampled * (count / self.length), count)
 
+    def _padded(self) -> Chunk:
+        return self._consecutive(jnp.int32(0))
+
     def _consecutive(self, index: Array) -> Chunk:
         rows = feeds.fetch(self._feed, index, (self._chunk_rows, self.columns), self.dtype)
         return rows, index * self._chunk_rows + self._slots < self.length

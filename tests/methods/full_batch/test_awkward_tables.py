@@ -55,8 +55,8 @@ def test_the_printout_is_the_table_and_names_the_column(rng):
     release = fit(jt.Gaussian(), pd.DataFrame(beside_three(rng, np.zeros(N)), columns=NAMES))
     text, table = repr(release), release.to_dict()
     assert "95% interval" in text and "Constant, as far as the noise lets it be seen: odd" in text
-    assert pl.DataFrame(table).shape == pd.DataFrame(table).shape == (8, 7)
-    assert table["column"] == NAMES * 2 and table["status"][3] == "CONSTANT"
+    assert pl.DataFrame(table).shape == pd.DataFrame(table).shape == (8 + 6, 7)
+    assert table["column"][:8] == NAMES * 2 and table["status"][3] == "CONSTANT"
     np.testing.assert_array_equal(table["low"][:4], jt.confidence_interval(release)[0]["mean"])
 
 

@@ -90,7 +90,7 @@ def test_it_is_printed_drawn_and_saved_without_its_function(rng, tmp_path):
     assert release.to_dict()["parameter"] == ["slopes[0]", "slopes[1]", "start"]
     low, high = jt.confidence_interval(release)
     assert low["start"] < release.params["start"] < high["start"]
-    assert len(jt.plot(release).axes[0].get_yticks()) == 3
+    assert sum(len(axes.get_yticks()) for axes in jt.plot(release).axes) == 3
     jt.save(release, path)
     loaded = jt.load(path)
     assert "line_loss" not in path.read_text() and str(loaded) == str(release)
