@@ -47,7 +47,9 @@ fit(jt.Gaussian(), lambda: map(chunk, range(100))); print(peak())
 def _printed(code: str, folder: Path = timing.CHECKOUT, **environment: str) -> float:
     """By a new process that starts in `folder`."""
     command = [sys.executable, "-c", _PREAMBLE + code]
-    return float(subprocess.check_output(command, cwd=folder, env=os.environ | environment))
+    return float(
+        subprocess.check_output(command, cwd=folder, env=os.environ | environment).split()[-1]
+    )
 
 
 def first_fit(against: str) -> Iterator[bool]:
@@ -78,6 +80,30 @@ def memory(_: str) -> Iterator[bool]:
         short, long = (gigabytes(family, n, 10) for n in (2 * 10**6, 2 * 10**7))
         label = f"times the memory for {family} of 20,000,000 x 10 ({long:.2f} GB) and of a tenth"
         yield _report(label, long / short, 11)
+
+
+def large_file(_: str) -> Iterator[bool]:
+    """The command's peak with a condition, groups, weights and a formula, as a CSV grows."""
+    rng, shared = np.random.default_rng(0), "--where age>=30 --weights w --epsilon 1 --delta 1e-6"
+    commands = ["describe --by sex", "count --columns town,sex", "fit --formula pay~age+town"]
+    peaks: dict[str, list[float]] = {command: [] for command in commands}
+    with tempfile.TemporaryDirectory() as folder, open(Path(folder) / "t.csv", "wb") as file:
+        for millions in range(1, 41):
+            age, town = rng.integers(18, 80, 10**6), rng.integers(8, size=10**6)
+            columns = {"age": age, "town": pl.Series([f"town {i}" for i in range(8)])[town]}
+            columns |= {"sex": pl.Series(["f", "m"])[age % 2], "w": rng.integers(1, 4, 10**6)}
+            columns["pay"] = rng.normal(age + town, 9).round(2)
+            pl.DataFrame(columns).write_csv(file, include_header=millions == 1)
+            file.flush()
+            for command in commands if millions in (5, 20, 40) else ():
+                arguments = [*f"{command} {shared}".split(), file.name]
+                code = f"from jaxtrunc.cli.commands import run; assert run({arguments}) == 0"
+                start = time.perf_counter()
+                peaks[command].append(_printed(f"{code}; print(peak())"))
+                cost = f"{peaks[command][-1]:.2f} GB, {time.perf_counter() - start:.0f} s"
+                print(f"{millions} million rows, {command}: {cost}", flush=True)
+    for command, (least, *_, most) in peaks.items():
+        yield _report(f"times the memory for 8 times the rows, {command}", most / least, 1.25)
 
 
 def the_command(_: str) -> Iterator[bool]:
@@ -116,7 +142,7 @@ def _report(name: str, value: float, target: float) -> bool:
 
 
 def main() -> int:
-    parts = {part.__name__: part for part in (first_fit, memory, the_command)}
+    parts = {part.__name__: part for part in (first_fit, memory, large_file, the_command)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--only", nargs="+", choices=parts, default=parts)
     parser.add_argument("--against", metavar="COMMIT", default="5ec4f8c")

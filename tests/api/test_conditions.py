@@ -111,11 +111,11 @@ def test_a_wrong_condition_is_refused_before_spending(frame, tmp_path, where, me
 
 
 def test_a_ledger_takes_no_other_condition_for_a_replay(frame, tmp_path):
-    ledger, key = jt.Ledger(tmp_path / "ledger.json", epsilon=1, delta=1e-6), exact_key()
+    ledger = jt.Ledger(tmp_path / "ledger.json", epsilon=1, delta=1e-6)
     for _ in range(2):
-        ledger.fit(key, MEANS, frame[["pay"]], where="pay < 1e9", **BUDGET)
+        ledger.fit(exact_key(), MEANS, frame[["pay"]], where="pay < 1e9", **BUDGET)
     with pytest.raises(ValueError, match="key must be new"):  # Though the same rows meet it.
-        ledger.fit(key, MEANS, frame[["pay"]], where="pay < 1e8", **BUDGET)
+        ledger.fit(exact_key(), MEANS, frame[["pay"]], where="pay < 1e8", **BUDGET)
 
 
 def test_a_missing_key_raises_nothing_while_jax_looks_for_nans():
