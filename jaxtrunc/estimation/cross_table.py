@@ -25,9 +25,11 @@ def page_of(release: Any, level: float) -> Page:
     if sound and release.weights is None:
         margin = z_for(level) * float(np.max(sound[0].stderr["count"][:1]))
         said = (
-            f"each count is within {margin:.0f} of the true one, with {100 * level:g}% confidence"
+            f"each cell is within {margin:.0f} of its true count, with {100 * level:g}% confidence"
         )
-        notes.append(sentence(f"{said}. One below zero is shown as zero"))
+        notes.append(sentence(said))
+    if any(np.any(each.tally["noisy"][: -each.family.pools or None] < 0) for each in sound):
+        notes.append("Noise took some cells below zero. They print as zero, but count in the totals.")
     if sound and release.unit == "person":
         notes.append("A person counts as one, divided among the cells of their rows.")
     return [*page, Notes([*notes, *remarks.ending([release], level)])]

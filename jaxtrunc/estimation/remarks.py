@@ -51,7 +51,8 @@ def of_parts(releases: Sequence[Any], of_sound: Callable[[Any], list[str]]) -> l
     notes = []
     for member in (each for release in releases for each in members(release)):
         about = [group_of(member)] if member.groups else []
-        about += estimates.column_labels(member, 1) if member.family.has_levels else []
+        is_one_of_many = member.family.has_levels and not member.family.is_tally
+        about += estimates.column_labels(member, 1) if is_one_of_many else []
         said = of_sound(member) if member.ok else [member.message]
         notes += [sentence(note, "".join(f"{each}: " for each in about)) for note in said]
     return notes

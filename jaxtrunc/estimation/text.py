@@ -66,6 +66,8 @@ def title_of(release: Any) -> str:
         title += f" at {quantile:g}"
     if release.family.has_response and release.columns:
         title += f" of {printable(release.columns[-1])}"
+    if release.family.is_tally and release.columns:
+        title += f" of {estimates.column_labels(release, 1)[0]}"
     if np.ndim(release.status):
         return f"{title}, by group"
     if release.groups:

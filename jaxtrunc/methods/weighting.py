@@ -77,6 +77,11 @@ def weighted_rows(grant: Grant, rows: Rows) -> tuple[Grant, Rows, Capped]:
     return grant, table.rows.counted(Noisy(sizes.value[0], sizes.sigma)), capped
 
 
+def squared_cut(capping: Array, rows: Array) -> Array:
+    """Of the cap that gave that `capping`. A total is in doubt by as large a part as it cut."""
+    return capping / (ALIGNMENT**2 * jnp.maximum(rows, 1))
+
+
 def squared_radius(
     columns: int,
     *,

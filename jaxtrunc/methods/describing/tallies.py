@@ -11,6 +11,7 @@ from jaxtrunc.estimation.release import Outcome, Release, RowCounts, released, w
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.describing.forecast import advised_rows_for_labels
+from jaxtrunc.methods.weighting import squared_cut
 from jaxtrunc.privacy.accounting.account import Noisy
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.queries.column_queries import code_counts
@@ -29,6 +30,7 @@ def count_cells(grant: Grant, table: Grouped, family: Any, levels: Array, norm: 
         total, kept = jnp.sum(noisy), jnp.maximum(noisy, 0)
         # A count is a fact about the table. With weights it is an estimate for a population.
         sampling = kept * (table.rows.is_weighted * usual + capping)
+        sampling += kept**2 * squared_cut(capping, jnp.sum(kept))
         stderr = jnp.sqrt((tuning.WIDENING[norm] * sigma) ** 2 + sampling)
         faint = total < tuning.LEAST_TOTAL * sigma * cells**0.5
         faint &= jnp.max(noisy) < threshold(tuning.APART[1], norm) * sigma

@@ -9,6 +9,7 @@ from jaxtrunc.methods.describing import tuning
 from jaxtrunc.methods.describing.columns import Measured, Said, claimed_missing
 from jaxtrunc.methods.describing.moments import error_of
 from jaxtrunc.methods.describing.support import for_each_column
+from jaxtrunc.methods.weighting import squared_cut
 from jaxtrunc.privacy.accounting.account import Noisy
 from jaxtrunc.privacy.rows.base import Rows
 
@@ -21,7 +22,8 @@ def with_totals(said: Said, measured: Measured, sizes: Noisy, rows: Rows, norm: 
     variance = tuning.WIDENING[norm] ** 2 * (measured.missing.sigma**2 + sizes.sigma**2)
     variance += withheld**2
     if rows.is_weighted:
-        variance, of_mean = variance + (usual + capping) * count, said.stderr["mean"]
+        variance += usual * count + squared_cut(capping, sizes.value[:, None]) * count**2
+        of_mean = said.stderr["mean"]
     else:
         of_mean = for_each_column(functools.partial(_noise_of_mean, norm=norm))(measured)
     of_total = jnp.hypot(mean * variance**0.5, count * of_mean)
