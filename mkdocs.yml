@@ -19,7 +19,7 @@ plugins:
 nav:
   - index.md
   - tutorial.md
-  - Using it: [fitting.md, tables.md, describing.md, families.md, regression.md, losses.md, censoring.md, weights.md, reports.md, command.md, files.md, scale.md, optax.md]
+  - Using it: [fitting.md, tables.md, describing.md, families.md, regression.md, losses.md, censoring.md, weights.md, reports.md, publishing.md, command.md, files.md, scale.md, optax.md]
   - How it works: [privacy.md, method.md, paper.md, architecture.md]
   - Measured: [accuracy.md, performance.md]
   - reference.md

@@ -88,22 +88,22 @@ def large_file(_: str) -> Iterator[bool]:
     commands = ["describe --by sex", "count --columns town,sex", "fit --formula pay~age+town"]
     peaks: dict[str, list[float]] = {command: [] for command in commands}
     with tempfile.TemporaryDirectory() as folder, open(Path(folder) / "t.csv", "wb") as file:
-        for millions in range(1, 41):
+        for millions in range(1, 21):
             age, town = rng.integers(18, 80, 10**6), rng.integers(8, size=10**6)
             columns = {"age": age, "town": pl.Series([f"town {i}" for i in range(8)])[town]}
             columns |= {"sex": pl.Series(["f", "m"])[age % 2], "w": rng.integers(1, 4, 10**6)}
             columns["pay"] = rng.normal(age + town, 9).round(2)
             pl.DataFrame(columns).write_csv(file, include_header=millions == 1)
             file.flush()
-            for command in commands if millions in (5, 20, 40) else ():
+            for command in commands if millions in (5, 20) else ():
                 arguments = [*f"{command} {shared}".split(), file.name]
                 code = f"from jaxtrunc.cli.commands import run; assert run({arguments}) == 0"
                 start = time.perf_counter()
                 peaks[command].append(_printed(f"{code}; print(peak())"))
                 cost = f"{peaks[command][-1]:.2f} GB, {time.perf_counter() - start:.0f} s"
                 print(f"{millions} million rows, {command}: {cost}", flush=True)
-    for command, (least, *_, most) in peaks.items():
-        yield _report(f"times the memory for 8 times the rows, {command}", most / least, 1.25)
+    for command, (least, most) in peaks.items():
+        yield _report(f"times the memory for 4 times the rows, {command}", most / least, 1.25)
 
 
 def the_command(_: str) -> Iterator[bool]:

@@ -94,7 +94,7 @@ def may_find_labels(family: Any, given: Arguments) -> bool:
         or (
             given["method"] is None
             and not (x is None or is_source(x))
-            and has_words(family, rest_of(x, roles_in(given).used_up(x, keeps_text=False)))
+            and has_words(family, rest_of(x, roles_in(given).used_up(x, fits_labels=False)))
         )
     )
 

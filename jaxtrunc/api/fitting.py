@@ -75,7 +75,7 @@ def fit(
             series of pandas, polars or Arrow. Those with a NaN or an infinity get no weight,
             nor do those outside the family's support or the survival set. An array whose rows are
             sharded over a mesh stays where it is. A memory-mapped array, or a function that
-            returns an iterable of chunks, is read in at most three passes, in an eager call. A
+            returns an iterable of chunks, is read in a few passes, in an eager call. A
             regression takes `(features, response)`, or one table that ends with the response, and
             a `Loss` any tuple or dict of arrays. An array of shape `(people, rows, d)`, padded with
             NaN, is as if `person` were given.

@@ -62,14 +62,19 @@ class Roles(NamedTuple):
                 found[argument] = _columns(argument, x, given)
         return self._replace(**found)
 
-    def used_up(self, x: Any, keeps_text: bool) -> list[str]:
-        """The columns of `x` that they name, and any of text that the condition reads."""
+    def used_up(self, x: Any, fits_labels: bool) -> list[str]:
+        """The columns of `x` that they name, and those that are there for the condition alone.
+
+        Those are its text if numbers are fitted, and its numbers if labels are.
+        """
         names = self._named()
-        if isinstance(self.where, str) and not keeps_text:
-            read = expressions.columns_in(conditions.parse_condition("where", self.where))
-            columns = _columns("where", x, read).items()
-            names += [name for name, own in columns if design.kind_of(own) == Kind.TEXT]
-        return names
+        if not isinstance(self.where, str):
+            return names
+        read = expressions.columns_in(conditions.parse_condition("where", self.where))
+        columns, other = _columns("where", x, read), Kind.NUMBER if fits_labels else Kind.TEXT
+        more = [name for name, own in columns.items() if design.kind_of(own) == other]
+        leaves_any = isinstance(x, tuple) or set(names_in(x)) - {*names, *more}
+        return names + more if leaves_any else names
 
     def beside(self, table: Table) -> Table:
         """The `table` with them, once they are `found_in` it. It has any offset already."""

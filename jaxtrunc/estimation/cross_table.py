@@ -29,7 +29,9 @@ def page_of(release: Any, level: float) -> Page:
         )
         notes.append(sentence(said))
     if any(np.any(each.tally["noisy"][: -each.family.pools or None] < 0) for each in sound):
-        notes.append("Noise took some cells below zero. They print as zero, but count in the totals.")
+        notes.append(
+            "Noise took some cells below zero. They print as zero, but count in the totals."
+        )
     if sound and release.unit == "person":
         notes.append("A person counts as one, divided among the cells of their rows.")
     return [*page, Notes([*notes, *remarks.ending([release], level)])]

@@ -70,6 +70,11 @@ def test_a_condition_that_few_rows_meet_is_a_failed_fit(frame, family):
         assert release.status == jt.Status.TOO_FEW_ROWS and "condition" in release.message
 
 
+def test_counts_leave_out_the_numbers_that_their_condition_reads(frame):
+    release = fit(jt.Counts(["f", "m"]), frame[["sex", "age"]], where="age >= 18")
+    assert_near(release, count=frame.query("age >= 18")["sex"].value_counts().sort_index())
+
+
 def test_people_count_by_their_rows_that_meet_it(rng):
     x = np.stack([rng.normal(0, 1, 6_000), rng.normal(5, 1, 6_000)], axis=1)
     kept = np.c_[np.zeros(6_000, bool), np.arange(6_000) % 2 == 0]

@@ -46,6 +46,20 @@ def test_curves_and_weights_in_the_second_format_open_whole(tmp_path):
     assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
 
 
+def test_counts_conditions_and_differences_in_the_second_format_open_whole(tmp_path):
+    path = FIRST_FORMAT.with_name("release-v2-tables.json")
+    counts, shops, gap, regression = releases = jt.load(path)
+    assert (
+        counts.where == "x > 0"
+        and counts.levels[0] == ("f", "a")
+        and counts.independence["df"] == 1
+    )
+    assert shops.memberships["most"].tolist() == [2] * 4 and shops.groups[0] == ("f", "a")
+    assert gap.contrast == (("f", "a"), ("m", "a")) and 0.4 < regression.r_squared["estimate"] < 0.6
+    jt.save(releases, tmp_path / "again.json")
+    assert json.loads((tmp_path / "again.json").read_text()) == json.loads(path.read_text())
+
+
 def test_the_second_format_opens_whole(tmp_path):
     path = FIRST_FORMAT.with_name("release-v2.json")
     summary, shares, regression = releases = jt.load(path)

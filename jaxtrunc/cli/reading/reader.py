@@ -16,10 +16,11 @@ from jaxtrunc.cli.reading.columns import Chosen, Wanted
 from jaxtrunc.cli.reading.missing import MissingCodes
 from jaxtrunc.privacy.input import cells
 from jaxtrunc.privacy.input.column import Column, Kind
+from jaxtrunc.privacy.input.labels import Labels
 from jaxtrunc.privacy.input.levels import as_a_cell
 
 _MOST_IN_MEMORY = 2**25  # Numbers. A larger table is streamed.
-_NUMBERS_PER_LABEL = 8  # About the memory that one takes.
+_NUMBERS_PER_LABEL = 4  # About the memory that one takes.
 _ROWS_PER_DOT = 2**18
 
 
@@ -70,9 +71,6 @@ class Block(NamedTuple):
     tested: dict[str, Column]
 
 
-Texts = list[list[str | None]]  # For each column of labels, its cells.
-
-
 class Reader:
     """Reads a table, and keeps a digest of its cells, which is as secret as they are."""
 
@@ -99,29 +97,30 @@ class Reader:
 
     def whole(self) -> Block | None:
         """All the rows, unless they are too many. A table of people is never too large."""
-        parts, found, count = [np.empty((0, self._width))], self._no_texts(), 0
-        for numbers, texts in self._pass():
+        parts, count = [self._no_rows()], 0
+        for numbers, labels in self._pass():
             count += len(numbers)
             entries = count * (self._width + _NUMBERS_PER_LABEL * self._text_width)
             if entries > _MOST_IN_MEMORY and self._wanted.ids is None:
                 return None
-            parts.append(numbers)
-            for column, own in zip(found, texts, strict=True):
-                column += own
-        numbers = np.concatenate(parts)
+            parts.append([numbers, *map(_spread, labels)])
+        numbers, *texts = map(np.concatenate, zip(*parts, strict=True))
         self.digest = self._of_numbers
-        if found:
-            self.digest = hashlib.sha256(self.digest + json.dumps(found).encode()).digest()
-        return self._block(numbers, found)
+        if texts:
+            written = json.dumps([each.tolist() for each in texts]).encode()
+            self.digest = hashlib.sha256(self.digest + written).digest()
+        return self._block(numbers, *texts)
 
     def blocks(self) -> Iterator[Block]:
         """One pass over a table that is not read `whole`."""
         of_labels = [hashlib.sha256() for _ in range(self._text_width)]
-        for numbers, texts in self._pass():
-            if len(numbers):
-                for digest, own in zip(of_labels, texts, strict=True):
-                    digest.update(f"{json.dumps(own)[1:-1]}, ".encode())
-                yield self._block(numbers, texts)
+        for numbers, labels in self._pass():
+            for digest, (codes, texts) in zip(of_labels, labels, strict=True):
+                each = b"".join(
+                    hashlib.sha256(ascii(t).encode()).digest()[:16] for t in (*texts, None)
+                )
+                digest.update(np.frombuffer(each, "V16")[codes].tobytes())
+            yield self._block(numbers, *map(_spread, labels))
         digests = self._of_numbers + b"".join(each.digest() for each in of_labels)
         if self.digest not in (b"", digests):
             raise UsageError("the file changed while it was being read, so nothing was released")
@@ -129,30 +128,26 @@ class Reader:
 
     def empty(self) -> Block:
         """With no rows."""
-        return self._block(np.empty((0, self._width)), self._no_texts())
+        return self._block(*self._no_rows())
 
-    def _no_texts(self) -> Texts:
-        return [[] for _ in range(self._text_width)]
+    def _no_rows(self) -> list[np.ndarray]:
+        return [np.empty((0, self._width)), *[np.empty(0, object)] * self._text_width]
 
-    def _block(self, numbers: np.ndarray, found: Texts) -> Block:
+    def _block(self, numbers: np.ndarray, *found: np.ndarray) -> Block:
         chosen, wanted = self._table.chosen, self._wanted
         labels = [
-            self._dates(name, texts)
-            if is_date
-            else Column(Kind.TEXT, cells.objects(texts), name=name)
+            self._dates(name, texts) if is_date else Column(Kind.TEXT, texts, name=name)
             for name, is_date, texts in zip(self.label_names, chosen.are_dates, found, strict=False)
         ]
         beside = {name: numbers[:, place] for name, place in chosen.sides.items()}
-        written = dict(
-            zip(wanted.tested.labels, map(cells.objects, found[len(labels) :]), strict=True)
-        )
+        written = dict(zip(wanted.tested.labels, found[len(labels) :], strict=True))
         tested = {name: Column(Kind.TEXT, own) for name, own in written.items()}
         for name in wanted.tested.numbers:
             tested[name] = Column(Kind.NUMBER, beside[name], as_written=written.get(name))
         sides = {name: Column(Kind.NUMBER, beside[name]) for name in wanted.sides}
         return Block(numbers[:, : len(self.names)], labels, sides, tested)
 
-    def _labels(self, chunk: Chunk) -> Texts:
+    def _labels(self, chunk: Chunk) -> list[Labels]:
         wanted, chosen = self._wanted, chunk.labels[: len(self.label_names)]
         found = [
             self._ids(column)
@@ -165,18 +160,16 @@ class Reader:
             self._texts(own, chunk.spoiled, [*map(str, named)]) for own, named in tested
         ]
 
-    def _dates(self, name: str, texts: list[str | None]) -> Column:
+    def _dates(self, name: str, texts: np.ndarray) -> Column:
         read = {text: dates.parse(text, self._table.chosen.date_order) for text in set(texts)}
         return Column(Kind.DATE, cells.objects([read[text] for text in texts]), name=name)
 
-    def _ids(self, column: Column) -> list[str | None]:
+    def _ids(self, column: Column) -> Labels:
         """A spoiled row keeps its id, or its other cells would decide the number of people."""
         (codes, texts), gaps = column.ids("--person"), {*map(self._fold, self._missing.for_ids())}
-        return _spread([None if text in gaps else text for text in map(self._fold, texts)], codes)
+        return Labels(codes, [None if text in gaps else text for text in map(self._fold, texts)])
 
-    def _texts(
-        self, column: Column, spoiled: np.ndarray | None, listed: list[str]
-    ) -> list[str | None]:
+    def _texts(self, column: Column, spoiled: np.ndarray | None, listed: list[str]) -> Labels:
         def key(label: Any) -> str:
             return self._fold(text_of(as_a_cell(column, label)) or "")
 
@@ -185,12 +178,12 @@ class Reader:
         meanings = dict.fromkeys(map(key, self._missing.for_labels())) | spellings
         codes, texts = column.labels("the file")
         kept = [meanings.get(key(text), self._fold(text)) for text in texts]
-        return _spread(kept, codes if spoiled is None else np.where(spoiled, -1, codes))
+        return Labels(codes if spoiled is None else np.where(spoiled, -1, codes), kept)
 
     def _fold(self, text: str) -> str:
         return text.casefold() if self._ignores_case else text
 
-    def _pass(self) -> Iterator[tuple[np.ndarray, Texts]]:
+    def _pass(self) -> Iterator[tuple[np.ndarray, list[Labels]]]:
         digest = hashlib.sha256(str(self._width).encode())
         count, dtypes = 0, self._table.dtypes or [np.float64] * self._width
         by_dtype = {each: self._missing.as_numbers(self._table.decimal, each) for each in {*dtypes}}
@@ -212,5 +205,5 @@ class Reader:
         self._of_numbers = digest.digest()
 
 
-def _spread(texts: Sequence[str | None], codes: np.ndarray) -> list[str | None]:
-    return cells.objects([*texts, None])[codes].tolist()
+def _spread(labels: Labels) -> np.ndarray:
+    return cells.objects([*labels.texts, None])[labels.codes]

@@ -62,6 +62,8 @@ def unquoted(cell: str) -> str:
 def all_unquoted(cells: pl.Series) -> pl.Series:
     """`unquoted`, for a column."""
     cells = cells.str.strip_chars()
+    if not cells.str.starts_with('"').any():
+        return cells
     inner = cells.str.extract(r'(?s)^"(.*)"$').str.replace_all('""', '"', literal=True)
     return inner.zip_with(inner.is_not_null(), cells)
 

@@ -95,5 +95,8 @@ def _each_in_turn(column: list, text: Callable[[Any], str | None]) -> Labels:
             known[cell] = places.setdefault(text(cell), len(places) - 1)
         return known[cell]
 
-    codes = np.fromiter(map(code, column), np.int32, len(column))
+    look_up: Callable[[Any], int] = code
+    if set(map(type, column)) <= {str, type(None)}:  # The same codes, several times as fast.
+        look_up = {cell: code(cell) for cell in dict.fromkeys(column)}.__getitem__
+    codes = np.fromiter(map(look_up, column), np.int32, len(column))
     return Labels(codes, [each for each in places if each is not None])
