@@ -10,7 +10,13 @@ from jaxtrunc._core.printing import aligned
 
 _WIDTH = 100
 # What could start markup, a link or mathematics in some dialect of Markdown.
-_MARKUP = re.compile(r"[\\`*_\[\]|~$#!{}@^&<>]|:(?=[^\s\d])|(?<=www)\.", re.I)
+_MARKUP = re.compile(
+    r"""[\\`*|~$\#{}@^&]
+    | <(?![\s\d=]) | (?<![^\W_])_ | _(?![^\W_])  # But not as in "<0.001" or "age_group".
+    | \](?=[(\[:]) | \[(?=\[)
+    | :(?=[^\s\d]) | (?<=www)\.""",
+    re.IGNORECASE | re.VERBOSE,
+)
 
 
 class Grid(NamedTuple):
