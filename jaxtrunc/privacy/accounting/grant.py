@@ -1,5 +1,6 @@
 """A budget before it is opened, and every way in which one is divided."""
 
+import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -63,7 +64,7 @@ class Grant(NamedTuple):
 
     def sigma_for(self, norm: int, sensitivity: float) -> Array:
         """The noise of a query that had all of it. This leaves the key unused."""
-        return self._replace(key=jax.random.key(0)).open_for(norm).sigma_for(sensitivity, 1.0)
+        return _whole_sigma(self._replace(key=jax.random.key(0)), norm, sensitivity)
 
     def part(self, share: Any) -> tuple["Grant", "Grant"]:
         """That `share` of it, and the rest. Both must be opened for the same kind of noise."""
@@ -119,6 +120,11 @@ def checked_grant(key: Array, epsilon: Any, delta: Any, may_be_pure: bool = Fals
     """From the public arguments of those names. Raises if one is wrong, and names it."""
     checks.one_key(key)
     return Grant(key, *checked_budget(epsilon, delta, may_be_pure))
+
+
+@functools.partial(jax.jit, static_argnums=1)  # Or an eager call would compile every time.
+def _whole_sigma(grant: Grant, norm: int, sensitivity: float) -> Array:
+    return grant.open_for(norm).sigma_for(sensitivity, 1.0)
 
 
 def checked_budget(epsilon: Any, delta: Any, may_be_pure: bool) -> tuple[Any, Any]:
