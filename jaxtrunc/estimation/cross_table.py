@@ -23,10 +23,8 @@ def page_of(release: Any, level: float) -> Page:
         page.append(_table(member, z_for(level)))
     notes = remarks.of_parts([release], lambda own: [*_findings(own, level), *messages.notes(own)])
     if sound and release.weights is None:
-        margin = z_for(level) * float(np.max(sound[0].stderr["count"][:1]))
-        said = (
-            f"each cell is within {max(margin, 1):.0f} of its true count, with {100 * level:g}% confidence"
-        )
+        margin = max(z_for(level) * float(sound[0].stderr["count"][0]), 1)
+        said = f"each cell is within {margin:.0f} of the truth, with {100 * level:g}% confidence"
         notes.append(sentence(said))
     if any(np.any(each.tally["noisy"][: -each.family.pools or None] < 0) for each in sound):
         notes.append(

@@ -18,7 +18,7 @@ from tests.support import assert_near
 
 N = 20_000
 BUDGET = ["--epsilon", "1", "--delta", "1e-6"]
-HOSTILE = ["=1+1", "<img src=x onerror=f()>", "[a](b) | *c* `d` $e$ _f_ ![g](h)", "1. www.x.org &amp;"]
+HOSTILE = ["=1+1", "<img src=x onerror=f()>", "![a](b) | *c* `d` $e$ _f_", "1. www.x.org &amp;"]
 
 
 @pytest.fixture(autouse=True)

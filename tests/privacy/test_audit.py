@@ -40,7 +40,7 @@ def test_other_queries_and_units_reveal_something_and_no_more_than_is_claimed(na
 @pytest.mark.slow
 @pytest.mark.parametrize("name", audit.IN_GROUPS)
 def test_so_does_a_person_in_several_groups(name):
-    epsilon, mu, claimed = audit.audit_groups(audit.IN_GROUPS[name], 3_000)
+    epsilon, mu, claimed = audit.audit_groups(audit.IN_GROUPS[name], 4_000)
     assert mu > 0.1 and not mu > claimed and epsilon <= audit.IN_GROUPS[name].options["epsilon"]
 
 
