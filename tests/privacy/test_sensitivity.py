@@ -102,6 +102,8 @@ def test_a_person_in_two_groups_moves_a_statistic_as_far_as_is_paid_for_two(name
         x = case[0].reshape(8, 5, -1).copy()
         other = x.copy()
         other[:2] = -x[:2] if opposite else case[1][-10:].reshape(2, 5, -1)
+        if opposite and name in OF_THREE:  # Only full weights can reach the bound.
+            x[:2, :, 0] = other[:2, :, 0] = 1e6
         x[:2, :, -1], other[:2, :, -1] = np.c_[before[:2]], np.c_[after[:2]]
         reached.append(own.moves(x, other, *case[2:]).max() / paid)
         assert reached[-1] <= 1 + 1e-6

@@ -50,7 +50,7 @@ def test_it_gives_hazard_ratios_and_curves_and_is_saved(rng, tmp_path):
     ratios = release.to_dict(exponentiate=True)
     assert ratios["estimate"] == pytest.approx(np.exp(release.params["coef"]))
     assert "hazard ratio" in str(release) and "intercept" not in str(release)
-    assert "log hazard ratio" in jt.plot(release).axes[0].get_xlabel()
+    assert jt.plot(release).axes[-1].get_xlabel() == "hazard ratio"
     jt.save(release, tmp_path / "hazards.json")
     chex.assert_trees_all_equal(jt.load(tmp_path / "hazards.json"), release)
 
