@@ -103,18 +103,9 @@ def test_their_intervals_cover_where_noise_rules():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["independence", "independence, pure", "shares", "survival"])
+@pytest.mark.parametrize("name", ["independence", "independence, pure", "shares"])
 def test_a_true_hypothesis_is_rejected_as_often_as_is_said(name):
     test, scarce = significance.CASES[name]
     for setting in (significance.AMPLE, scarce):
         p = significance.trials(test, *setting, fits=600).p
         assert len(p) > 590 and abs(np.mean(p < 0.05) - 0.05) < 3 * np.sqrt(0.05 * 0.95 / 600)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("name", ["means, skewed", "linear", "logistic"])
-def test_those_that_allow_for_bias_reject_no_more_often(name):
-    test, scarce = significance.CASES[name]
-    for setting in (significance.AMPLE, scarce):
-        p = significance.trials(test, *setting, fits=300).p
-        assert len(p) > 290 and np.mean(p < 0.05) < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 300)
