@@ -96,7 +96,8 @@ def _each_in_turn(column: list, text: Callable[[Any], str | None]) -> Labels:
         return known[cell]
 
     look_up: Callable[[Any], int] = code
-    if set(map(type, column)) <= {str, type(None)}:  # The same codes, several times as fast.
+    # The same codes, faster. Classes are told by their ids, since one may refuse to be hashed.
+    if set(map(id, map(type, column))) <= {id(str), id(type(None))}:
         look_up = {cell: code(cell) for cell in dict.fromkeys(column)}.__getitem__
     codes = np.fromiter(map(look_up, column), np.int32, len(column))
     return Labels(codes, [each for each in places if each is not None])

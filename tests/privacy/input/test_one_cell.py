@@ -14,11 +14,13 @@ import pyarrow as pa
 import pytest
 
 import jaxtrunc as jt
+from jaxtrunc._core.labels import text_of
 from jaxtrunc.api.arranging import arrange
 from jaxtrunc.api.fitting import bound
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import cells as reading
 from jaxtrunc.privacy.input.containers import read_column
+from jaxtrunc.privacy.input.labels import factorized
 
 N = 24
 
@@ -167,3 +169,10 @@ def test_nor_does_a_cell_that_its_own_library_cannot_convert(name, capfd):
     assert labels.texts[:2] == start.labels("x").texts and labels.codes[:2].tolist() == [0, 1]
     np.testing.assert_array_equal(whole.numbers()[:2], start.numbers())
     assert whole.kind == start.kind and capfd.readouterr() == ("", "")
+
+
+def test_a_cell_whose_class_cannot_be_hashed_is_a_label_like_any_other():
+    unhashable = type("Unhashable", (type,), {"__hash__": None})
+    cell = unhashable("Odd", (), {"__str__": lambda _: "odd"})()
+    codes, texts = factorized(np.array(["a", cell, "a"], object), None, text_of)
+    assert codes[0] == codes[2] != codes[1] and texts[0] == "a"
