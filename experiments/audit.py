@@ -6,8 +6,12 @@ rest, with Clopper-Pearson limits that together hold with probability 99.9%. A b
 passes its claim raises an error.
 """
 
+import contextlib
+import io
+import json
 from collections.abc import Callable
 from typing import Any, NamedTuple
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +20,7 @@ from scipy import stats
 
 import jaxtrunc as jt
 from experiments.figures import Row, study
+from jaxtrunc.cli import commands
 from jaxtrunc.privacy.noise.randomness import KEY_BYTES, key_from_bytes
 
 _RISK = 1e-3
@@ -101,6 +106,7 @@ IN_GROUPS = {
     "several groups": Case(jt.GaussianMean(), _NORMAL, (-50, 50), _BUDGET | {"max_groups": 3}),
     "several, counts": Case(jt.Counts([0, 1]), _COIN, (1, 0), _PURE),
 }
+FILE = Case(_HISTOGRAM, _COIN, ("0;", "1,0;7"), _LARGE_DELTA)
 
 
 def many(run: Callable[[jax.Array, jax.Array], Any], tables: np.ndarray, count: int) -> list[Any]:
@@ -192,6 +198,33 @@ def audit_groups(case: Case, fits: int, people: int = 300) -> tuple[float, float
     return *_revealed(*np.array(scores), case.options["delta"]), batch.budget.mu[0]
 
 
+def audit_file(case: Case, fits: int, rows: int = 600) -> tuple[float, float, float]:
+    """As `audit`, by the command with no flags, where the differing row is a file's first.
+
+    In one file it has the only decimal comma, and the only cell of a second column. Any difference
+    in the layout line or the exit status would give the file away.
+    """
+    others = "".join(f"{i % 2};\n" for i in range(rows - 1))
+    line = ["describe", "-", "--json", *(f"--{n}={v}" for n, v in case.options.items())]
+    rng, scores, usual = np.random.default_rng(0), [[], []], None
+    for first, found in zip(case.values, scores, strict=True):
+        for _ in range(fits // 2):
+            table = io.TextIOWrapper(io.BytesIO(f"flag;note\n{first}\n{others}".encode()))
+            with (
+                mock.patch("secrets.token_bytes", rng.bytes),
+                mock.patch("sys.stdin", table),
+                contextlib.redirect_stdout(out := io.StringIO()),
+                contextlib.redirect_stderr(err := io.StringIO()),
+            ):
+                outcome = commands.run(line), err.getvalue().partition("Finding")[0]
+            if outcome != (usual := usual or outcome):
+                found.append(np.inf)
+                continue
+            (release,) = json.loads(out.getvalue())["releases"]
+            found.append(release["params"]["mean"][0])
+    return *_revealed(*np.minimum(scores, 9), case.options["delta"]), release["budget"]["mu"]
+
+
 def audit_threshold(fits: int, epsilon: float, delta: float) -> tuple[float, float, float]:
     """How often the box shows the bin of a table's only row: limits on that, and on epsilon."""
     tables = np.full((2, 10), np.nan, np.float32)
@@ -217,6 +250,7 @@ _SHOWN = {
     "histogram": "`Summary()` of a binary column",
     "histogram, person": "The same, for a person",
     "histogram, group": "The same, for a row that changes its group",
+    "file": "`jaxtrunc describe` with no flags, for a row with a file's only decimal comma",
     "categorical, pure": "`Categorical`",
     "count, condition": "`Counts`, for a row that comes to meet a condition",
     "several, counts": "`Counts`, for a person in three groups, with the limit found privately",
@@ -233,7 +267,8 @@ _SHOWN = {
 
 @study(_SHOWN, fits=6_000)
 def bounds(name: str, fits: int) -> Row:
-    case, run = (CASES[name], audit) if name in CASES else (IN_GROUPS[name], audit_groups)
+    run = audit if name in CASES else audit_groups if name in IN_GROUPS else audit_file
+    case = CASES.get(name) or IN_GROUPS.get(name, FILE)
     (epsilon, mu, claimed), allowed = run(case, fits), case.options["epsilon"]
     if epsilon > allowed or mu > claimed:
         raise RuntimeError(f"{name} reveals more than it claims: epsilon {epsilon}, mu {mu}")

@@ -1,20 +1,24 @@
-"""Fuzz the file reader: under `--strict`, one row's cells must change nothing but that row.
+"""Fuzz the file reader: given the same noisy votes, one line must change nothing but its own row.
 
-A small table is written twice in a random dialect, with hostile cells in one row. The exit status
-is 1 if the two differ in an error, a warning, the description, any other row, or an id.
+A table is written twice in a random dialect, with one line replaced by hostile cells, and read with
+no flags or with all of them. The second reading gets the noisy votes of the first. The exit status
+is 1 if the two differ in an error, a warning, the layout line, the cost, any other row or an id, or
+if the exact votes differ by more than their sensitivity.
 """
 
 import argparse
-import tempfile
 import warnings
 from collections.abc import Iterator
-from pathlib import Path
 from typing import Any
+from unittest import mock
 
+import jax
 import numpy as np
 
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.reading import poll
+from jaxtrunc.privacy.accounting.grant import Grant
 
 PINNED: dict[str, Any] = {
     "strict": True,
@@ -29,82 +33,161 @@ PINNED: dict[str, Any] = {
     "width": 3,
     "empty_rows": "keep",
 }
+_DESCRIBED = reading.Described([], [], date_order=None, finds_labels=True)
 _WITH_DATES = reading.Described(["2"], ["3"], date_order="dmy", finds_labels=True)
 _ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r"}
 _PIECES = [
     *"\"',;\t| \r\n\0\x1a\x0b\x0c\x85\u2028\ufeff\uffff\\.-e%$(é",
     *["\r\n", '""', "1", "1,2,3", "1.234", "9" * 400, "1e999", "nan", "Total", "sep=;", "x" * 999],
-    *["PK\x03\x04", "PAR1", "\x93NUMPY", "\x1f\x8b", "\xd0\xcf\x11\xe0"],
+    *["PK\x03\x04", "PAR1", "\x93NUMPY", "\x1f\x8b", "\xd0\xcf\x11\xe0", "55,5", "5+", "a", "b"],
     '{"format": "jaxtrunc key"',
     *["2020-02-29", "0000-01-01", "9999-12-31", "31/04/20", "3 May 20", " 23:59:60", "T99:00pm"],
 ]
+# The cells of a column. Some leave its kind, its mark or its order of dates on a knife's edge.
+_COLUMNS = [
+    ["7", "41", "300"],
+    ["1.5", "2,5", "7"],
+    ["1,250", "3"],
+    ["2,25", "3,032"],
+    ["1", "2", "5+"],
+    ["x", "7"],
+    ["yes", "no", "b"],
+    ["03/04/2020", "25/04/2020", "04/25/2020"],
+    [""] * 20 + ["4"],
+]
 
 
-def failures(folder: Path, cases: int, seed: int = 0, **unpinned: Any) -> Iterator[str]:
+class _Votes:
+    """Stands for the noisy query. After `replay`, the same requests get the same answers."""
+
+    def __init__(self, rng: np.random.Generator) -> None:
+        self._rng, self._rounds, self._next, self.fault = rng, [], None, ""
+
+    def replay(self) -> None:
+        self._next = iter(self._rounds)
+
+    def __call__(self, grant: Grant, ballots: np.ndarray, choices: int) -> tuple:
+        exact = np.array([np.bincount(own[own >= 0], minlength=choices) for own in ballots])
+        request = float(grant.portion), ballots.shape, choices
+        if self._next is None:
+            sigma = ballots.shape[1] / 30
+            self._rounds.append((request, exact, (self._rng.normal(exact, sigma), sigma)))
+            return self._rounds[-1][2]
+        asked, before, answer = next(self._next, (None, None, (exact, 1.0)))
+        if asked != request:
+            self.fault = "another question was asked"
+            return exact, 1.0
+        moved = exact - before
+        if max(moved.clip(0).sum(1).max(), (-moved).clip(0).sum(1).max()) > 1:
+            self.fault = "the votes moved by more than one voter's"
+        return answer
+
+
+def failures(cases: int, seed: int = 0, pinned: bool = False) -> Iterator[str]:
     """A description of each case that fails."""
     rng = np.random.default_rng(seed)
     for _ in range(cases):
-        choices = {
-            "encoding": ["utf-8", "utf-16-le", "latin-1"],
-            "delimiter": list(",;\t|"),
-            "decimal": list(".,"),
-            "line_end": list(_ENDS),
-            "quotes": [True, False],
-            "header": [True, False],
-        }
-        layout = PINNED | {name: rng.choice(each).item() for name, each in choices.items()}
-        rows = rng.integers(99, size=(rng.integers(1, 5), 3)).astype(str).tolist()
-        changed, of_people, found = rng.integers(len(rows)), rng.random() < 0.3, []
-        wanted = reading.Wanted("1,3", labels=["2"], ids="2" if of_people else None)
-        if not of_people and rng.random() < 0.4:
-            wanted = reading.Wanted("1", None, ["2", "3"], True, described=_WITH_DATES)
-        elif not of_people and rng.random() < 0.4:
-            wanted = reading.Wanted(["1"], may_be_labels=["1"], has_rest=True)  # As for `y ~ .`
+        dialect, rows = _dialect(rng, pinned), _table(rng, 4 if pinned else 40)
+        wanted, votes, found = _wanted(rng, pinned, dialect["header"]), _Votes(rng), []
+        # Without a header the first line is public, unless a flag says that it is a row.
+        is_said = pinned or (not dialect["header"] and rng.random() < 0.5)
+        layout = PINNED | dialect if pinned else {"header": False} if is_said else {}
+        changed = rng.integers(not (is_said or dialect["header"]), len(rows))
+        title = [] if is_said else [[], ["Staff\n"], ["Staff, by age\n", "\n"]][rng.integers(3)]
+        is_first = changed == 0 and not dialect["header"] and not pinned
         for _ in range(2):
-            picks = (rng.integers(len(_PIECES), size=rng.integers(4)) for _ in range(3))
-            rows[changed] = ["".join(_PIECES[i] for i in pick) for pick in picks]
-            rows[changed][1] = "7" if of_people else rows[changed][1]
-            (folder / "table").write_bytes(_written(rows, layout))
-            found.append(_all_but(changed, folder / "table", layout | unpinned, wanted))
-        if found[0] != found[1] or isinstance(found[0], str):
-            yield f"{layout}: {rows!r} gave {found!r}"
+            content = _written(title if dialect["header"] else [], rows, dialect, pinned)
+            with mock.patch.object(poll, "noisy_votes", votes):
+                found.append(_all_but(len(rows) - changed, content, layout, wanted))
+            votes.replay()
+            rows[changed] = _hostile_row(rng, rows[changed][1] if wanted.ids else None, is_first)
+        if found[0] != found[1] or votes.fault or (pinned and isinstance(found[0], str)):
+            yield f"{dialect}, {layout}, row {changed} of {content!r}: {votes.fault or found!r}"
 
 
-def _written(rows: list[list[str]], layout: dict[str, Any]) -> bytes:
-    """As a careless program would, which protects only its own delimiter and line end."""
-    end, delimiter = _ENDS[layout["line_end"]], layout["delimiter"]
+def _dialect(rng: np.random.Generator, pinned: bool) -> dict[str, Any]:
+    choices = {
+        "encoding": ["utf-8", "utf-16-le" if pinned else "utf-16", "latin-1"],
+        "delimiter": list(",;\t|"),
+        "decimal": list(".,"),
+        "line_end": list(_ENDS),
+        "quotes": [True, not pinned],
+        "header": [True, True, False],
+    }
+    return {name: rng.choice(each).item() for name, each in choices.items()}
+
+
+def _table(rng: np.random.Generator, most: int) -> list[list[str]]:
+    size = rng.integers(most // 4, most) + 1
+    kinds = [0 if rng.random() < 0.7 else rng.integers(len(_COLUMNS))]
+    kinds += [*rng.integers(len(_COLUMNS), size=2)]
+    return np.transpose([rng.choice(_COLUMNS[kind], size) for kind in kinds]).tolist()
+
+
+def _wanted(rng: np.random.Generator, pinned: bool, has_header: bool) -> reading.Wanted:
+    a, b, c = "abc" if has_header and rng.random() < 0.5 else "123"
+    choices = [
+        reading.Wanted(f"{a},{c}", labels=[b]),
+        reading.Wanted(f"{a},{c}", labels=[b], may_be_labels=True, ids=b),
+        reading.Wanted([a], may_be_labels=[a], has_rest=True),  # As for `y ~ .`
+        reading.Wanted("1", None, ["2", "3"], True, described=_WITH_DATES),
+    ]
+    choices += [reading.Wanted(), reading.Wanted(None, None, [], True, described=_DESCRIBED)] * (
+        not pinned
+    )
+    return choices[rng.integers(len(choices))]
+
+
+def _hostile_row(rng: np.random.Generator, person: str | None, is_first: bool) -> list[str]:
+    """Any number of cells, unless it must keep its `person`. A file's first bytes are public."""
+    picks = (rng.integers(len(_PIECES), size=rng.integers(4)) for _ in range(5))
+    cells = ["".join(_PIECES[i] for i in pick) for pick in picks]
+    cells[0] = "first" + cells[0] if is_first else cells[0]
+    return (
+        cells[: rng.choice([0, 1, 3, 3, 3, 5])] if person is None else [cells[0], person, cells[2]]
+    )
+
+
+def _written(
+    title: list[str], rows: list[list[str]], dialect: dict[str, Any], pinned: bool
+) -> bytes:
+    """For pinned flags, as a careless program would, which protects only its own line end."""
+    end, delimiter = _ENDS[dialect["line_end"]], dialect["delimiter"]
 
     def cell(text: str) -> str:
-        if not layout["quotes"]:
+        if not dialect["quotes"]:
             return text.replace(delimiter, "_").replace(end, "_")
-        needs = any(mark in text for mark in (end, delimiter, '"'))
+        needs = any(mark in text for mark in (*([end] if pinned else "\r\n"), delimiter, '"'))
         return '"' + text.replace('"', '""') + '"' if needs else text
 
-    lines = [["a", "b", "c"]] * layout["header"] + rows
-    text = "".join(delimiter.join(map(cell, line)) + end for line in lines)
-    return text.encode(layout["encoding"], "replace")
+    lines = [["a", "b", "c"]] * dialect["header"] + rows
+    text = "".join(title).replace("\n", end)
+    text += "".join(delimiter.join(map(cell, line)) + end for line in lines)
+    return text.encode(dialect["encoding"], "replace")
 
 
-def _all_but(row: int, path: Path, layout: dict[str, Any], wanted: reading.Wanted) -> Any:
+def _all_but(from_end: int, content: bytes, layout: dict[str, Any], wanted: reading.Wanted) -> Any:
+    votes = reading.Poll(Grant(jax.random.key(0), 100.0, 1e-6))
     try:
         with warnings.catch_warnings(action="error"):
-            reader = reading.open_table(str(path), reading.Layout(**layout), wanted)
+            reader = reading.open_table(content, reading.Layout(**layout), wanted, votes)
             numbers = (block := reader.whole()).numbers.tolist()
             labels = [column.cells.tolist() for column in block.labels]
     except UsageError as error:
-        return str(error)
-    others = [cells[:row] + cells[row + 1 :] for cells in (numbers, *labels)]
-    return reader.description, len(numbers), repr(others), wanted.ids and labels
+        return f"{error} {votes.share}"
+    filled = [] if block.filled is None else [block.filled.tolist()]
+    row = len(numbers) - from_end
+    others = [cells[:row] + cells[row + 1 :] for cells in (numbers, *labels, *filled)]
+    return reader.description, votes.share, len(numbers), repr(others), wanted.ids and labels[0]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--cases", type=int, default=20_000)
+    parser.add_argument("--cases", type=int, default=5_000)
     parser.add_argument("--seed", type=int, default=1)
-    arguments = parser.parse_args()
-    with tempfile.TemporaryDirectory() as folder:
-        found = list(failures(Path(folder), arguments.cases, arguments.seed))
-    print(*found[:10], f"{len(found)} of {arguments.cases:,} cases failed", sep="\n")
+    given = parser.parse_args()
+    found = [each for pinned in (False, True) for each in failures(given.cases, given.seed, pinned)]
+    print(*found[:10], f"{len(found)} of {2 * given.cases:,} cases failed", sep="\n")
     return int(bool(found))
 
 

@@ -1,7 +1,7 @@
 """The algorithms of arXiv 2505.12541, and minibatch DP-SGD, as functions to compose.
 
 All are pure, and work under `jit` and `vmap`. A function that takes `epsilon` and `delta` is
-`(epsilon, delta)`-DP by itself, and needs a key of its own. The costs of several calls add up.
+`(epsilon, delta)`-DP by itself. The costs of several calls add up.
 docs/paper.md maps the functions to the paper. The names listed here are public, and so are the
 fields of their results.
 """

@@ -1,10 +1,12 @@
 import gc
+import types
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
+from jaxtrunc.privacy import binding
 from tests import compiling
 
 jax.config.update("jax_debug_key_reuse", True)
@@ -12,6 +14,8 @@ jax.config.update("jax_debug_key_reuse", True)
 
 def pytest_configure(config):
     cache = getattr(config, "cache", None)
+    # A secret key is bound to the source too. Seeded tests must not change with every edit.
+    binding.sources = types.SimpleNamespace(digest=lambda: "tests")
     compiling.with_little_effort(cache and cache.mkdir("programs"))
 
 

@@ -12,6 +12,7 @@ from jaxtrunc._core.tracing import is_traced, is_transforming
 from jaxtrunc.api import holding
 from jaxtrunc.api.encoding import encoding_for
 from jaxtrunc.api.roles import Roles, rest_of, roles_in
+from jaxtrunc.api.terms import Terms
 from jaxtrunc.api.units import Found, Units, assign_groups, checked_units, find_labels
 from jaxtrunc.estimation import censoring
 from jaxtrunc.estimation.problem import Problem, problem_for
@@ -44,12 +45,13 @@ class Arranged(NamedTuple):
 
 
 @unchecked()
-def arrange(grant: Grant, family: Any, given: Arguments, may_use_laplace: bool) -> Arranged:
+def arrange(family: Any, given: Arguments, terms: Terms) -> Arranged:
     """Read the rows, find their labels, assign people to groups, and encode all as numbers.
 
     Every argument is checked before labels are found (partition selection), so that no error can
     follow a noisy answer.
     """
+    grant, binding = terms.opened(given, family.is_descriptive)
     origin, formula = _origin(family, given), given["formula"]
     encoding = encoding_for(family, origin.first, formula, origin.roles)
 
@@ -59,7 +61,7 @@ def arrange(grant: Grant, family: Any, given: Arguments, may_use_laplace: bool) 
         columns = roles.found_in(x)
         return columns.beside(encoding.read(rest_of(x, used), columns.offset))
 
-    held, grant = origin.held(grant, read)
+    held, grant = origin.held(grant, read, binding)
     table, unlisted = held.table, encoding.unlisted(held.table)
     if given["method"] is not None or is_transforming():
         unlisted.pop(RESPONSE, None)  # A text response is then read as numbers.
@@ -71,21 +73,23 @@ def arrange(grant: Grant, family: Any, given: Arguments, may_use_laplace: bool) 
     require_single_rows(family, units)
     norm = 2
     # With several columns, most labels would fall below the higher threshold of Laplace noise.
-    may_use_laplace &= suits_laplace(grant, given["weights"]) and len(unlisted) < 2
+    may_use_laplace = suits_laplace(grant, given["weights"], terms) and len(unlisted) < 2
     if family.is_descriptive and (may_use_laplace or _is_pure(grant)):
         kinds = (0, 1) if family.has_levels else (binary.size, 0)
         norm = best_norm(*kinds, units.guessed_group_size, grant.epsilon, grant.delta)
+    grant = grant.for_noise(norm)
     if _always_reserves_delta(family, given):
         grant = with_threshold_delta(grant)
+    names = getattr(origin, "names", None)
+    grant = terms.admitted(grant, binding, given, units, norm, encoding, names)
 
     most = MOST_FOR_LEVELS if family.has_levels and unlisted else MOST_SHARE
     found, grant = find_labels(grant, units, [*unlisted.values()], norm, most)
-    family, numbers, binary, names, made = encoding.encoded(
-        table, dict(zip(unlisted, found.labels, strict=True))
-    )
+    encoded = encoding.encoded(table, dict(zip(unlisted, found.labels, strict=True)))
+    family, numbers, binary, own_names, made = encoded
     found, grant = assign_groups(grant, found, binary.size, norm)
-    x, names = found.matrix(numbers, by_cell=family.is_descriptive), getattr(origin, "names", names)
-    return Arranged(grant, x, _problem(family, binary, given, made), norm, found, names, made)
+    x, problem = found.matrix(numbers, family.is_descriptive), _problem(family, binary, given, made)
+    return Arranged(grant, x, problem, norm, found, names or own_names, made)
 
 
 def may_find_labels(family: Any, given: Arguments) -> bool:
@@ -112,12 +116,12 @@ def require_single_rows(family: Any, units: Units) -> None:
         )
 
 
-def suits_laplace(grant: Grant, weights: Any) -> bool:
+def suits_laplace(grant: Grant, weights: Any, terms: Terms) -> bool:
     """Whether Laplace noise may be used. With weights, it is used only if delta is zero.
 
     Weights need more queries, and the long tail of Laplace noise would mask the largest weights.
     """
-    return weights is None or _is_pure(grant)
+    return _is_pure(grant) or (terms.may_use_laplace and grant.norm != 2 and weights is None)
 
 
 def labelled(release: Release, found: Found, condition: str | None) -> Release:
@@ -136,7 +140,7 @@ def labelled(release: Release, found: Found, condition: str | None) -> Release:
     return dataclasses.replace(
         release,
         groups=found.groups,
-        unit="person" if len(found.units.shape) > 1 else "row",
+        unit=found.units.unit,
         where=condition,
         memberships=memberships,
     )

@@ -17,7 +17,8 @@ from jaxtrunc._core.tracing import is_traced, is_transforming
 from jaxtrunc.api import arranging, choosing, holding
 from jaxtrunc.api.fitting import MAX_ROWS
 from jaxtrunc.api.roles import Roles, roles_in
-from jaxtrunc.api.units import Units, assign_groups, checked_units, find_labels
+from jaxtrunc.api.terms import NO_TERMS, Terms
+from jaxtrunc.api.units import assign_groups, checked_units, find_labels
 from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.estimation.report import Report
@@ -25,7 +26,8 @@ from jaxtrunc.families.descriptive import Categorical, Summary
 from jaxtrunc.methods.describing import entry, tuning
 from jaxtrunc.methods.describing.forecast import advised_rows
 from jaxtrunc.methods.describing.noise_choice import best_norm
-from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
+from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.binding import Binding
 from jaxtrunc.privacy.groups import report_id
 from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.levels import as_numbers
@@ -72,7 +74,7 @@ def describe(
     and the same public arguments as one call of `fit`. Call it outside `jit`, `vmap` and `scan`.
 
     Args:
-        key: A secret JAX key, used for this report only. See `secret_key`.
+        key: A secret JAX key. See `secret_key`.
         x: A frame of pandas, polars or Arrow, a dict of columns, an array, or a function that
             returns a fresh iterable of such chunks.
         epsilon: The privacy budget, which the columns share. Fewer columns each get more of it.
@@ -119,14 +121,13 @@ def bound(key: Any, x: Any, options: dict[str, Any]) -> dict[str, Any]:
 
 
 @unchecked()
-def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
+def run_describe(given: dict[str, Any], terms: Terms = NO_TERMS) -> Report:
     """Run `describe` on a dict of all its arguments, which are checked before any query."""
     if is_transforming() or is_traced((given["key"], given["epsilon"], given["delta"])):
         raise TypeError("describe must be called outside jit, vmap and scan: there, fit a Summary")
-    grant = checked_grant(given["key"], given["epsilon"], given["delta"], may_be_pure=True)
-    grant = grant.with_noise(given["noise"])
+    grant, binding = terms.opened(given, may_be_pure=True)
     summary = Summary(given["sd"], given["quantiles"], given["totals"])
-    held, choice, grant = _held(grant, given)
+    held, choice, grant = _held(grant, binding, given)
     units = checked_units(held, grant, given["groups"], given["max_rows"], given["max_groups"])
     arranging.require_single_rows(summary, units)
     numbers, labels = choice.numbers, choice.labels
@@ -134,9 +135,11 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
     units.require_capacity(Problem(summary, None), width)
 
     # Most labels would fall below the higher threshold of Laplace noise.
-    may_use_laplace &= arranging.suits_laplace(grant, given["weights"]) and not labels
+    may_use_laplace = arranging.suits_laplace(grant, given["weights"], terms) and not labels
     norm = best_norm(width, 0, units.guessed_group_size, *grant[1:3]) if may_use_laplace else 2
-    _require_rows(grant, norm, width, units)
+    if grant.portion is None:  # Else the command has checked this, before its votes.
+        require_rows(grant, norm, width, units.shape[0], units.unit)
+    grant = terms.admitted(grant.for_noise(norm), binding, given, units, norm, summary, choice)
     identity, grant = report_id(with_threshold_delta(grant) if norm == 2 else grant)
     unlisted = [column.labels("x") for column in held.table.columns[Role.FEATURE][len(numbers) :]]
     most = max(arranging.MOST_FOR_LEVELS * len(labels) / width, arranging.MOST_SHARE)
@@ -146,7 +149,7 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
     weight = tuning.LABELS_OVER_NUMBERS * len(labels)
     for_numbers = for_labels = grant
     if numbers and labels:
-        for_labels, for_numbers = grant.part(weight / (weight + len(numbers)))
+        for_labels, for_numbers = grant.part(weight / (weight + len(numbers)), norm)
     parts: list[Release] = []
     setting = entry.Setting(found.batch, norm, given["weights"] is not None)
     families = [Categorical().with_levels([*own[:MOST_LISTED], None]) for own in found.labels]
@@ -176,7 +179,9 @@ def run_describe(given: dict[str, Any], may_use_laplace: bool = True) -> Report:
     return Report([_with_fit_id(part, identity) for part in parts], choice.left_out)
 
 
-def _held(grant: Grant, given: dict[str, Any]) -> tuple[holding.Held, choosing.Choice, Grant]:
+def _held(
+    grant: Grant, binding: Binding, given: dict[str, Any]
+) -> tuple[holding.Held, choosing.Choice, Grant]:
     """Read the columns to describe, numbers before labels, with the per-row arguments."""
     x, roles = given["x"], roles_in(given)
     origin = holding.ColumnChunks(x, roles) if is_source(x) else holding.Origin(x, roles)
@@ -192,7 +197,7 @@ def _held(grant: Grant, given: dict[str, Any]) -> tuple[holding.Held, choosing.C
             choices.append(choice)
         return roles.found_in(named).beside(Table({Role.FEATURE: choices[0].among(columns)}))
 
-    held, rest = origin.held(grant, read)
+    held, rest = origin.held(grant, read, binding)
     return held, choices[0], rest
 
 
@@ -209,8 +214,9 @@ def _keys(roles: Roles, columns: Sequence[Column]) -> dict[str, str]:
     }
 
 
-def _require_rows(grant: Grant, norm: int, width: int, units: Units) -> None:
-    count, what = units.shape[0], "rows" if units.ids is None else "people"
+def require_rows(grant: Grant, norm: int, width: int, count: int, unit: str) -> None:
+    """Raise if `count` rows or people are too few to describe `width` columns."""
+    what = "rows" if unit == "row" else "people"
     needed = float(advised_rows(grant.sigma_for(norm, 1.0), norm, width))
     if count < needed:
         most = int(width * (count / needed) ** norm)

@@ -13,6 +13,7 @@ from jaxtrunc._core.devices import row_sharding
 from jaxtrunc._core.sets import Box
 from jaxtrunc.api.arranging import arrange, labelled
 from jaxtrunc.api.roles import roles_in
+from jaxtrunc.api.terms import NO_TERMS, Terms
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.prior import Prior, checked_prior
 from jaxtrunc.estimation.problem import Problem, checked_family
@@ -25,7 +26,6 @@ from jaxtrunc.methods.paper.published import Published, fit_as_published
 from jaxtrunc.methods.regression.regress import require_regression
 from jaxtrunc.methods.sgd.loop import fit_by_sgd
 from jaxtrunc.methods.sgd.settings import SGD
-from jaxtrunc.privacy.accounting.grant import checked_grant
 from jaxtrunc.privacy.input.source import is_source
 from jaxtrunc.privacy.noise.randomness import Noise
 from jaxtrunc.privacy.program import run_anywhere
@@ -73,11 +73,11 @@ def fit(
     docs/privacy.md.
 
     If `x` has named columns, a per-row argument may be the name of one, which is then not fitted.
-    The function is pure, and works under `jit`, `vmap` and `lax.scan`, where each batch member or
-    step needs a key of its own. Streams, `person` and finding labels need an eager call.
+    The function is pure, and works under `jit`, `vmap` and `lax.scan`. Streams, `person` and
+    finding labels need an eager call.
 
     Args:
-        key: A secret JAX key, used for this release only. See `secret_key`.
+        key: A secret JAX key. See `secret_key`.
         family: The model, such as `Gaussian()`.
         x: The rows, of shape `(n, d)` or `(n,)`: an array, a list, a dict of columns, or a frame or
             series of pandas, polars or Arrow. A row gets no weight if it is outside the family's
@@ -149,12 +149,9 @@ def fit(
     return run_fit(dict(locals()))
 
 
-def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
-    """Run `fit` on a dict of all its arguments. A ledger may forbid Laplace noise."""
+def run_fit(arguments: dict[str, Any], terms: Terms = NO_TERMS) -> Release:
+    """Run `fit` on a dict of all its arguments."""
     family, x, method = checked_family(arguments["family"]), arguments["x"], arguments["method"]
-    budget = arguments["epsilon"], arguments["delta"]
-    grant = checked_grant(arguments["key"], *budget, family.is_descriptive)
-    grant = grant.with_noise(arguments["noise"])
     prior, truncation = (
         checked_prior(arguments["prior"]),
         checked_truncation(arguments["truncation"]),
@@ -165,16 +162,14 @@ def run_fit(arguments: dict[str, Any], may_use_laplace: bool = True) -> Release:
         warnings.warn(ignored, stacklevel=3)
     if family.has_response:
         require_regression(Problem(family, arguments["survival"]), truncation)
-    grant, rows, problem, norm, found, names, design = arrange(
-        grant, family, arguments, may_use_laplace
-    )
+    grant, rows, problem, norm, found, names, design = arrange(family, arguments, terms)
     if method is not None or problem.is_weighted or any(problem.ending):
         # The layout of a pair or a list is known only now that it has been read.
         _require_compatible(family, rows, arguments)
     if method is not None:
         require_within_limits(rows, problem, integrates=True)
     family, setting = problem.family, describing.Setting(found.batch, norm, problem.is_weighted)
-    with program_cache.suspended(grant.portion is not None):
+    with program_cache.suspended(found.sets_shapes):
         if family.has_levels:
             (release,) = describing.of_labels(grant, rows, [family], setting)
         elif family.is_descriptive:

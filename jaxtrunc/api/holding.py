@@ -10,6 +10,7 @@ import numpy as np
 from jaxtrunc._core.precision import in_precision, needs_double
 from jaxtrunc.api.roles import Names, Roles
 from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.binding import Binding
 from jaxtrunc.privacy.input import source
 from jaxtrunc.privacy.input.column import Column
 from jaxtrunc.privacy.input.containers import read_keys
@@ -56,9 +57,12 @@ class Origin:
     def __init__(self, x: Any, roles: Roles) -> None:
         self.first, self.roles = x, roles
 
-    def held(self, grant: Grant, read: Read) -> tuple[Held, Grant]:
-        """Read the table, or sample a stream. Sampling uses the key, but spends no budget."""
-        table = read(self.first, self.roles)
+    def held(self, grant: Grant, read: Read, binding: Binding) -> tuple[Held, Grant]:
+        """Read the table, or sample a stream. Sampling uses the key, but spends no budget.
+
+        The `binding` takes in every row, sampled or not.
+        """
+        table = binding.read(read(self.first, self.roles))
         return Held(table, len(table)), grant
 
 
@@ -70,10 +74,10 @@ class NumberChunks(Origin):
         super().__init__(own.first_parts if family.is_loss else own.first, Roles())
         self.names = None if family.is_loss else own.column_names
 
-    def held(self, grant: Grant, read: Read) -> tuple[Held, Grant]:
+    def held(self, grant: Grant, read: Read, binding: Binding) -> tuple[Held, Grant]:
         table, own = read(self.first, self.roles), self._source
         rng, rest = sampler_for(grant)
-        sample = own.sample(rng)
+        sample = own.sample(rng, binding.read)
         is_whole = len(sample) == own.count
         x = sample if is_whole else Stream(sample, own.count, own.matrices)
         return Held(table, own.count, lambda *_: x), grant if is_whole else rest
@@ -99,9 +103,9 @@ class ColumnChunks(Origin):
         self._first_pass = itertools.chain([chunk], self._first_pass)
         super().__init__(*(chunk if isinstance(x, Chunks) else (chunk, roles)))
 
-    def held(self, grant: Grant, read: Read) -> tuple[Held, Grant]:
+    def held(self, grant: Grant, read: Read, binding: Binding) -> tuple[Held, Grant]:
         rng, rest = sampler_for(grant)
-        tables = self._tables(self._first_pass, read, None)
+        tables = map(binding.read, self._tables(self._first_pass, read, None))
         first = next(tables)
         width = sum(column.width for own in first.columns.values() for column in own)
         chunks, like = itertools.chain([first], tables), first[:0]

@@ -1,7 +1,8 @@
 """A total privacy budget for many fits, kept in a file."""
 
+import contextlib
 import os
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +14,17 @@ from jaxtrunc._core.printing import printable, rounded_down
 from jaxtrunc._core.tracing import is_transforming
 from jaxtrunc.api import arranging, describing, fitting, ledger_file
 from jaxtrunc.api.ledger_file import Entry
+from jaxtrunc.api.terms import Terms
 from jaxtrunc.estimation.problem import checked_family
-from jaxtrunc.estimation.release import Release, numbers_of
+from jaxtrunc.estimation.release import Release
 from jaxtrunc.estimation.report import Report
 from jaxtrunc.families.base import Family
 from jaxtrunc.privacy.accounting.calibration import EPSILON_RANGE
 from jaxtrunc.privacy.accounting.cost import bisect
 from jaxtrunc.privacy.accounting.filter import MOST_FITS, Balance, Charge, balance_of, charge_for
 from jaxtrunc.privacy.accounting.grant import checked_budget
-from jaxtrunc.privacy.noise.randomness import gives_exact_noise, signature
+from jaxtrunc.privacy.accounting.paying import before_the_first_answer
+from jaxtrunc.privacy.binding import call_id
 
 
 class OverBudget(ValueError):
@@ -46,6 +49,7 @@ class Ledger:
     Raises:
         ValueError: If the file is damaged, is from a newer version, has another total, or has a
             second hard link.
+        TimeoutError: If the file cannot be locked within half a minute.
 
     Examples:
         >>> ledger = jt.Ledger("budget.json", epsilon=2.0, delta=1e-5)
@@ -70,30 +74,24 @@ class Ledger:
             raise ValueError(f"epsilon and delta must be those of {os.fspath(path)!r}: {held}")
 
     def fit(self, key: Array, family: Family, x: Any, **options: Any) -> Release:
-        """Run `jaxtrunc.fit`, and charge the file before returning. It needs an eager call.
+        """Run `jaxtrunc.fit`, and charge the file for it. It needs an eager call.
 
-        A secret key may give only one release. Repeating the very same call is free.
+        The charge is made as soon as the rows have been asked anything, and stands even if an error
+        follows. Repeating the very same call, with the same secret key and rows, is free.
 
         Raises:
             OverBudget: If the fit would exceed the total. This comes before the fit is run, unless
                 another process spends the remaining budget meanwhile.
-            ValueError: If this key has given another release in this ledger.
         """
-        if is_transforming():
-            raise TypeError("a ledger must be used outside jit, vmap and scan")
         arguments = fitting.bound(key, family, x, options)
-        self._require([planned := planned_entry(arguments)])
-        release = fitting.run_fit(arguments, may_use_laplace=planned.charge.mu is None)
-        self._charge([finished_entry(planned, key, release)])
-        return release
+        with self._paying(arguments, planned_charge) as terms:
+            return fitting.run_fit(arguments, terms)
 
     def describe(self, key: Array, x: Any, **options: Any) -> Report:
         """Run `jaxtrunc.describe`, and charge it as one fit. It raises as `Ledger.fit` does."""
         arguments = describing.bound(key, x, options)
-        self._require([planned := planned_report(arguments)])
-        report = describing.run_describe(arguments, may_use_laplace=planned.charge.mu is None)
-        self._charge([finished_entry(planned, key, *report)])
-        return report
+        with self._paying(arguments, planned_report) as terms:
+            return describing.run_describe(arguments, terms)
 
     def epsilon_for(self, fits: int = 1, *, delta: Any = None) -> float:
         """The largest `epsilon` that each of `fits` further fits can have, at `delta` each.
@@ -125,25 +123,51 @@ class Ledger:
             return offer
         return f"{offer} That is within the total: they compose exactly, and not by a plain sum."
 
-    def _require(self, new: Sequence[Entry]) -> list[Entry]:
-        """The file's entries, then the `new` ones that are not replays. Raises on a refusal."""
+    @contextlib.contextmanager
+    def _paying(
+        self, arguments: dict[str, Any], plan: Callable[[dict[str, Any]], Charge]
+    ) -> Iterator[Terms]:
+        if is_transforming():
+            raise TypeError("a ledger must be used outside jit, vmap and scan")
+        entry = Entry(plan(arguments))
+        # Only the rows can tell a replay, so where there is none to tell, they stay unread.
+        if not any(e.call and e.charge[:2] == entry.charge[:2] for e in self._entries()):
+            self._require(entry)
+
+        def admit(key: Array, unit: str) -> None:
+            nonlocal entry
+            entry = Entry(entry.charge._replace(unit=unit), call_id(key))
+            self._require(entry)
+
+        with before_the_first_answer(lambda: self._charge(entry)):
+            yield Terms(entry.charge.mu is None, admit=admit)
+
+    def _require(self, new: Entry) -> list[Entry]:
+        """The file's entries with the `new` one. Raises on a refusal.
+
+        A call has one entry. A replay adds nothing to it, and a fit takes over that of its votes.
+        """
         entries = self._entries()
-        new = [entry for entry in new if not _is_replay(entry, entries)]
-        units = [entry.charge.unit for entry in (*entries, *new) if entry.charge.unit]
+        place = next((i for i, e in enumerate(entries) if new.call and e.call == new.call), None)
+        if place is not None and entries[place].charge.epsilon >= new.charge.epsilon:
+            return entries
+        place = len(entries) if place is None else place
+        before, after = entries[:place], entries[place + 1 :]
+        units = [entry.charge.unit for entry in (*entries, new) if entry.charge.unit]
         if len(set(units)) > 1:
             raise ValueError(
                 f"this ledger protects each {units[0]}, so every fit in it must: no total covers "
                 "both rows and people"
             )
-        left, charges = self._balance(entries), [entry.charge for entry in new]
-        if charges and left.after(charges).overdrawn:
+        if self._balance(whole := [*before, new, *after]).overdrawn:
+            shortfall = _shortfall(self._balance(before + after), new.charge)
             raise OverBudget(
-                f"this would exceed the total of {self._path.name!r}: {_shortfall(left, charges)}. "
+                f"this would exceed the total of {self._path.name!r}: {shortfall}. "
                 "Nothing was spent"
             )
-        return [*entries, *new]
+        return whole
 
-    def _charge(self, new: Sequence[Entry]) -> None:
+    def _charge(self, new: Entry) -> None:
         with locked(self._path):
             ledger_file.write(self._path, self._total, self._require(new))
 
@@ -159,62 +183,25 @@ class Ledger:
         return entries
 
 
-def planned_entry(arguments: dict[str, Any]) -> Entry:
-    """The entry that a call of `fit` will need, from its public arguments and its key."""
-    key, family = arguments["key"], checked_family(arguments["family"])
-    checks.one_key(key)
+def planned_charge(arguments: dict[str, Any]) -> Charge:
+    """The cost of a call of `fit`, from its public arguments."""
+    family, x = checked_family(arguments["family"]), arguments["x"]
     budget = checked_budget(arguments["epsilon"], arguments["delta"], family.is_descriptive)
     finds_labels = arranging.may_find_labels(family, arguments)
-    x = arguments["x"]
     unit = "person" if arguments["person"] is not None or fitting.has_three_axes(x) else "row"
     if unit == "row" and isinstance(x[0] if isinstance(x, tuple) and x else x, list | tuple):
-        unit = ""  # A list may hold people, so the unit is known only from the release.
+        unit = ""  # A list may hold people, so the unit is known only once it is read.
     epsilon, delta = map(float, budget)
-    charge = charge_for(epsilon, delta, arguments["method"] is None, finds_labels, unit)
-    return _entry(charge, arguments)
+    return charge_for(epsilon, delta, arguments["method"] is None, finds_labels, unit)
 
 
-def planned_report(arguments: dict[str, Any]) -> Entry:
-    """The entry that a call of `describe` will need. It always allows for finding labels."""
-    checks.one_key(arguments["key"])
+def planned_report(arguments: dict[str, Any]) -> Charge:
+    """The cost of a call of `describe`. It always allows for finding labels."""
     budget = checked_budget(arguments["epsilon"], arguments["delta"], may_be_pure=True)
-    unit = "row" if arguments["person"] is None else "person"
     epsilon, delta = map(float, budget)
-    return _entry(charge_for(epsilon, delta, True, True, unit), arguments)
-
-
-def finished_entry(planned: Entry, key: Array, *releases: Release) -> Entry:
-    """The `planned` entry with a keyed digest of the `releases`, which identifies a replay."""
-
-    def contents(release: Release) -> bytes:
-        named = type(release.family).__name__, release.levels, release.groups, release.design
-        condition = () if release.where is None else (release.where,)
-        return ascii(("release", named, release.columns, *condition)).encode() + numbers_of(release)
-
-    charge = planned.charge._replace(unit=releases[0].unit)
-    return Entry(
-        charge, planned.key, planned.key and signature(key, b"".join(map(contents, releases)))
+    return charge_for(
+        epsilon, delta, True, True, "row" if arguments["person"] is None else "person"
     )
-
-
-def _entry(charge: Charge, arguments: dict[str, Any]) -> Entry:
-    """Only a key with exact noise is recorded. Any other is for simulations."""
-    is_secret = gives_exact_noise(arguments["key"]) or arguments["noise"] == "exact"
-    return Entry(charge, signature(arguments["key"], b"key") if is_secret else None)
-
-
-def _is_replay(new: Entry, entries: Sequence[Entry]) -> bool:
-    """Whether the entry repeats an earlier one. Raises if its key has given another release.
-
-    Before the fit has run there is no digest of its release, so only the budgets are compared.
-    """
-    first = next((each for each in entries if new.key and each.key == new.key), None)
-    if first and (first.charge[:2] != new.charge[:2] or new.release not in (None, first.release)):
-        raise ValueError(
-            "key must be new: in this ledger it has given another release, and a second would "
-            "cancel the noise. Call secret_key() for each fit. Nothing was spent"
-        )
-    return first is not None
 
 
 def _most_epsilon(left: Balance, fits: int, delta: float, like: Charge | None = None) -> float:
@@ -227,9 +214,9 @@ def _most_epsilon(left: Balance, fits: int, delta: float, like: Charge | None = 
     return bisect(holds, *EPSILON_RANGE) if holds(EPSILON_RANGE[0]) else 0.0
 
 
-def _shortfall(left: Balance, charges: Sequence[Charge]) -> str:
-    """A phrase that says why the `charges` exceed what is `left`, and what would be accepted."""
-    after, first = left.after(charges), charges[0]
+def _shortfall(left: Balance, charge: Charge) -> str:
+    """A phrase that says why the `charge` exceeds what is `left`, and what would be accepted."""
+    after = left.after([charge])
     if after.overdrawn == "fits":
         return f"a ledger holds at most {MOST_FITS:,} fits"
     if after.overdrawn == "delta" and after.squared_mu is None:
@@ -241,7 +228,5 @@ def _shortfall(left: Balance, charges: Sequence[Charge]) -> str:
             "is not Gaussian takes its whole delta from it, one that finds labels a thousandth, "
             "and one with a very large budget may take some too. Use a smaller delta"
         )
-    if len(charges) > 1:
-        return f"too little epsilon is left for these {len(charges)} fits together"
-    most = rounded_down(_most_epsilon(left, 1, first.delta, first))
-    return f"at delta {first.delta:g}, such a fit can have epsilon {most} at most"
+    most = rounded_down(_most_epsilon(left, 1, charge.delta, charge))
+    return f"at delta {charge.delta:g}, such a fit can have epsilon {most} at most"

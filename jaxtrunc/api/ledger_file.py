@@ -12,27 +12,23 @@ from jaxtrunc.privacy.accounting.cost import sampler_fits
 from jaxtrunc.privacy.accounting.filter import MOST_FITS, Charge, charge_for
 from jaxtrunc.privacy.noise.exact_noise import SPARE_DELTA
 
-FORMAT, VERSION = "jaxtrunc ledger", 2
+FORMAT, VERSION = "jaxtrunc ledger", 3
 Total = tuple[float, float]
 
 
 class Entry(NamedTuple):
-    """One fit's charge, and digests of its key and release, which reveal nothing of the key.
-
-    The digests are `None` for a fit with an ordinary key and fast noise.
-    """
+    """One fit's charge, and for a secret key the `call_id` by which a replay is known."""
 
     charge: Charge
-    key: str | None = None
-    release: str | None = None
+    call: str | None = None
 
 
 def write(path: Path, total: Total, entries: Sequence[Entry]) -> None:
     """Replace the file atomically."""
-    fits = [e.charge._asdict() | {"key": e.key, "release": e.release} for e in entries]
+    fits = [e.charge._asdict() | {"call": e.call} for e in entries]
     content = {"epsilon": total[0], "delta": total[1], "fits": fits}
     document = {"format": FORMAT, "version": VERSION, **content, "check": _digest(content)}
-    with replacing(path) as stream:
+    with replacing(path, is_ledger=True) as stream:
         stream.write(json.dumps(document, indent=2).encode() + b"\n")
 
 
@@ -63,9 +59,7 @@ def _parsed(document: Any) -> tuple[Total, list[Entry]]:
     if not is_whole or not math.isfinite(sum(total)):
         raise ValueError("the check fails")
     entries = [
-        Entry(
-            Charge(*(each[name] for name in Charge._fields)), each.get("key"), each.get("release")
-        )
+        Entry(Charge(*(each[name] for name in Charge._fields)), each.get("call"))
         for each in content["fits"]
     ]
     return total, _from_version_1(*total, entries) if document["version"] == 1 else entries
@@ -77,7 +71,7 @@ def _from_version_1(epsilon: float, delta: float, entries: list[Entry]) -> list[
     While the remaining epsilon was large, version 1 charged a Gaussian fit by basic composition.
     Later fits were admitted on that basis, so those charges must not change.
     """
-    for index, (charge, _, _) in enumerate(entries):
+    for index, (charge, _) in enumerate(entries):
         if charge.mu and delta <= 0.5 and sampler_fits(epsilon, SPARE_DELTA * delta, MOST_FITS):
             break
         entries[index] = Entry(charge_for(charge.epsilon, charge.delta, False, False, charge.unit))

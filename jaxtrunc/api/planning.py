@@ -94,7 +94,9 @@ def plan(
     if not checked_family(family).has_closed_form:
         raise TypeError("family must be a built-in one: for a Custom family or a Loss, use sweep")
     empty = np.empty((0, checks.whole_number("columns", columns) + family.has_response))
-    grant, _, problem = checked_problem(jax.random.key(0), family, empty, epsilon, delta, None)
+    grant, _, problem = checked_problem(
+        "plan", jax.random.key(0), family, empty, epsilon, delta, None
+    )
     require_within_limits(empty, problem, integrates=False)
     failure = float(checks.fraction("failure", failure))
     variation = float(checks.real_array("weights_cv", weights_cv, ranks=(0,)))

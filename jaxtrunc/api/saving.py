@@ -16,7 +16,7 @@ FORMAT, VERSION = "jaxtrunc release", 2
 
 
 def save(release: Release | Sequence[Release], path: str | os.PathLike) -> None:
-    """Write a release to `path` as JSON, atomically replacing any file there.
+    """Write a release to `path` as JSON, atomically replacing any file but a ledger or a key.
 
     All of the file may be published. The functions of a `Custom` family or a `Loss` are not saved:
     see `load`.

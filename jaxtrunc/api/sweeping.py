@@ -94,7 +94,9 @@ def sweep(
     simulate = None if simulate is None else checks.function("simulate", simulate)
     truths, columns = stacked_truths(checked_family(family), simulate, params)
     for budget in zip(epsilon, delta, strict=True):
-        problem = checked_problem(key, family, np.empty((0, columns)), *budget, survival)[2]
+        problem = checked_problem("sweep", key, family, np.empty((0, columns)), *budget, survival)[
+            2
+        ]
     # A program has one kind of noise, and cannot tell that a traced delta is zero.
     is_pure = not np.all(delta > 0)
     if is_pure and np.any(delta > 0):

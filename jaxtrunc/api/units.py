@@ -43,6 +43,11 @@ class Units(NamedTuple):
         return self.held.table.columns.get(Role.GROUP, ())
 
     @property
+    def unit(self) -> str:
+        """What is protected: a row or a person."""
+        return "person" if len(self.shape) > 1 else "row"
+
+    @property
     def has_condition(self) -> bool:
         """Whether `where` was given."""
         return Role.CONDITION in self.held.table.columns
@@ -80,6 +85,12 @@ class Found(NamedTuple):
         If it is `None`, the table has no last column of group codes.
         """
         return len(self.groups) if self.groups else 1 if self.units.has_condition else None
+
+    @property
+    def sets_shapes(self) -> bool:
+        """Whether a program's shapes may follow what was found, and so must not reach the disk."""
+        is_chosen = self.limit is not None and self.units.max_groups is None
+        return bool(self.labels) or self.groups != self.units.groups or is_chosen
 
     def matrix(self, numbers: Matrix, by_cell: bool) -> Any:
         """The table to fit: the `numbers`, with any weights, entries, events and group codes.

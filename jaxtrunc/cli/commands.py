@@ -26,6 +26,7 @@ _delta = click.option(
 _FAMILIES = f"One of {', '.join(each.command for each in BUILT_IN.values())}."
 _table = click.argument("file", type=click.Path(exists=True, dir_okay=False, allow_dash=True))
 _output = click.option("--output", "-o", type=_NEW, help="Save the release as JSON.")
+_force = click.option("--force", is_flag=True, help="Let --output replace an earlier release.")
 _shape = click.option("--shape", type=float, help="The known shape of --family weibull.")
 _level = click.option(
     "--level", default=0.95, type=_FRACTION, show_default=True, help="The confidence level."
@@ -42,7 +43,7 @@ _json = click.option("--json", "as_json", is_flag=True, help="Print JSON in plac
 
 
 def _layout(command: Callable) -> Callable:
-    """Add the options that fix the file's layout, which is otherwise detected."""
+    """Add the options that fix the file's layout, which is otherwise found privately."""
     options = [
         click.option("--delimiter", help="One character, 'tab' or 'space'."),
         click.option("--decimal", type=click.Choice([".", ","]), help="The decimal mark."),
@@ -54,7 +55,7 @@ def _layout(command: Callable) -> Callable:
         click.option(
             "--empty-rows",
             type=click.Choice(["skip", "keep"]),
-            help="Skip empty rows, or keep them as rows of missing values.",
+            help="Give empty rows no weight, or keep them as rows of missing values.",
         ),
         click.option("--sheet", help="The sheet of an xlsx file. By default, the first."),
         click.option(
@@ -210,13 +211,14 @@ def demo(**options: Any) -> None:
 @_exponentiate
 @_json
 @_output
+@_force
 @_plot
 @_export
 @click.option(
     "--save-key", type=_NEW, help="Keep the secret key in a new file, to replay this fit."
 )
 @click.option(
-    "--key-file", type=_EXISTING, help="Replay a fit. Other rows or settings are refused."
+    "--key-file", type=_EXISTING, help="Replay a fit. Another file or flag makes a new release."
 )
 @_structure
 @_layout
@@ -259,6 +261,7 @@ def fit(**options: Any) -> None:
 @_intervals
 @_json
 @_output
+@_force
 @_plot
 @_export
 @_structure
@@ -289,6 +292,7 @@ def describe(**options: Any) -> None:
 @_intervals
 @_json
 @_output
+@_force
 @_plot
 @_export
 @_structure
@@ -418,8 +422,8 @@ def run(arguments: Sequence[str]) -> int:
     except click.exceptions.NoArgsIsHelpError as error:
         error.show()
         return 2
-    except click.Abort:
-        status, message = 130, "interrupted"
+    except click.Abort as error:
+        status, message = 130, str(error) or "interrupted"
     except click.ClickException as error:
         status, message = 2, " ".join(error.format_message().split())
     except FitFailed as error:

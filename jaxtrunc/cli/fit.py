@@ -1,6 +1,7 @@
 """`jaxtrunc fit`, and `jaxtrunc count`, which is a fit of `Counts`."""
 
 import dataclasses
+import functools
 import math
 from collections.abc import Sequence
 from pathlib import Path
@@ -11,12 +12,13 @@ import numpy as np
 import jaxtrunc as jt
 from jaxtrunc._core.labels import MOST_CROSSED_COLUMNS
 from jaxtrunc.api import fitting
+from jaxtrunc.api.ledger import planned_charge
 from jaxtrunc.cli import keys, naming, reading, spending
 from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.options import Common, crossed, listed_for, one_per_column, split_options
 from jaxtrunc.cli.publishing import publish
 from jaxtrunc.cli.requirements import usage_errors
 from jaxtrunc.cli.sides import Sides
-from jaxtrunc.privacy.accounting.grant import checked_budget
 from jaxtrunc.privacy.input import expressions
 from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.formula import has_dot, parse, with_columns
@@ -57,9 +59,9 @@ def fit(
     **options: Any,
 ) -> None:
     """Check all that can be checked, and only then spend the budget and publish the release."""
-    common, layout = spending.split_options(options)
-    common.require_outputs(save_key, key_file)
+    common, layout = split_options(options)
     keyring, regresses = keys.Keyring(save_key, key_file), (response or formula) is not None
+    common.require_outputs(save_key, key_file)
     sides = Sides(common.weights, common.where, entry, event)
     if event is not None and family is None:
         raise UsageError("--event needs a --family, such as kaplan-meier or hazard")
@@ -80,22 +82,21 @@ def fit(
         if levels and not model.has_levels:
             raise UsageError("--levels goes with --family categorical")
         tabulated = _tabulated(model, common.columns)
-        if levels := spending.one_per_column("--levels", levels, tabulated):
-            model = type(model)(spending.crossed(levels))
+        if levels := one_per_column("--levels", levels, tabulated):
+            model = type(model)(crossed(levels))
         model = model if times is None else _at_times(name, times)
         censoring = _censoring(censored_low, censored_high)
         if tabulated:
-            listed = spending.listed_for(tabulated, levels)
+            listed = listed_for(tabulated, levels)
             wanted = reading.Wanted([], None, [*tabulated, *common.label_columns()], listed=listed)
         else:
             wanted = _wanted(common, model, response, formula, offset)
         wanted = sides.added_to(wanted)
-        checked_budget(common.epsilon, common.delta, model.is_descriptive)
-        # A replay is not charged: it repeats the earlier release exactly, or is refused.
-        spender = spending.Spender(None if key_file else common.ledger)
-        spender.require(model, common.cost_arguments() | {"formula": formula})
+        planned = fitting.bound(None, model, None, common.cost_arguments() | {"formula": formula})
+        spender = spending.Spender(common, keyring, planned_charge(planned), model.is_descriptive)
 
-        reader = spending.open_reader(common, layout, wanted)
+    with usage_errors(), spender:
+        reader = spender.open(layout, wanted)
         has_words = formula is None and len(reader.label_names) > len(wanted.labels)
         width = len(reader.names) + has_words or 1
         survival = _survival(low, high, 1 if regresses else width)
@@ -124,42 +125,13 @@ def fit(
             return x, roles
 
         x, roles = spending.rows_of(reader, arranged)
-        given |= roles
-        names = [] if formula or has_words else reader.label_names[: len(tabulated)] or reader.names
-        if key_file is None:
-            release = spender.fit(keyring.key, model, x, names, **given)
-        else:
-            # Try both kinds of noise: in a ledger, a fit with delta > 0 never uses Laplace noise.
-            for in_ledger in (False, True)[: 1 + model.is_descriptive]:
-                call = fitting.bound(keyring.key, model, x, given)
-                if keyring.matches_first_use(release := spending.fitted(call, names, in_ledger)):
-                    break
-        settings = [
-            name,
-            shape or quantile,
-            common.epsilon,
-            common.delta,
-            survival and [survival.low, survival.high],
-        ]
-        further = [
-            formula,
-            offset,
-            *map(_as_given, [levels, common.by, common.groups]),
-            common.person,
-        ]
-        settings += [*further, common.max_rows] if any(further) else []
-        newer = [sides.weights, entry, event, censored_low, censored_high, times]
-        settings += [newer] * any(each is not None for each in newer)
-        settings += [common.where, common.max_groups] if common.where or common.max_groups else []
-        spender.charge()
-    keyring.save_or_verify(settings, reader.digest, release)
-    release = dataclasses.replace(release, where=common.where)
-    publish(common.outputs, release, intervals, exponentiate)
-
-
-def _as_given(values: Sequence[str]) -> Any:
-    """The value of a repeatable flag, in the form that is hashed into a key file."""
-    return values if len(values) > 1 else next(iter(values), None)
+        call = fitting.bound(spender.key, model, x, given | roles)
+        release = spender.run(planned_charge(call), functools.partial(fitting.run_fit, call))
+        if not (formula or has_words):
+            names = reader.label_names[: len(tabulated)] or reader.names
+            release = dataclasses.replace(release, columns=tuple(names) or release.columns)
+        saves = keyring.save if save_key else None
+        publish(common.outputs, spender.recorded(release), intervals, exponentiate, saves)
 
 
 def _tabulated(model: Any, columns: str | None) -> list[str]:
@@ -179,7 +151,7 @@ def _tabulated(model: Any, columns: str | None) -> list[str]:
 
 
 def _wanted(
-    common: spending.Common,
+    common: Common,
     model: Any,
     response: str | None,
     formula: str | None,

@@ -10,6 +10,7 @@ import click
 import numpy as np
 
 import jaxtrunc as jt
+from jaxtrunc._core.files import kind_at
 from jaxtrunc.api.saving import to_json
 from jaxtrunc.cli.errors import FitFailed, OutputFailed
 from jaxtrunc.cli.exporting import Titled, write_table
@@ -33,10 +34,15 @@ class Outputs(NamedTuple):
     output: Path | None
     plot: Path | None
     table: Path | None
+    force: bool
 
 
 def publish(
-    outputs: Outputs, result: Any, in_full: bool = False, exponentiate: bool = False
+    outputs: Outputs,
+    result: Any,
+    in_full: bool = False,
+    exponentiate: bool = False,
+    save_key: Callable[[], None] | None = None,
 ) -> None:
     """Write a release, or a list of them, to every output. Raise `FitFailed` if none is ok."""
     releases, saved = result if isinstance(result, list) else [result], outputs.output
@@ -52,7 +58,9 @@ def publish(
             to_json(result) if outputs.as_json else as_plain(page_of(result, style))
         )
     if saved is not None and not kept:
-        steps["--output"] = functools.partial(jt.save, result, saved)
+        steps["--output"] = functools.partial(_save, result, saved, outputs.force)
+    if save_key is not None:
+        steps["--save-key"] = save_key
     if ok and outputs.table is not None:
         steps["--table"] = functools.partial(write_table, outputs.table, [Titled(result)], style)
     if ok and outputs.plot is not None:
@@ -75,6 +83,12 @@ def publish(
         click.echo(f"Warning: {warning}.", err=True)
 
 
+def _save(result: Any, path: Path, force: bool) -> None:
+    if kind_at(path) == "release" and not force:
+        raise ValueError(f"another run has saved its release in {path} meanwhile")
+    jt.save(result, path)
+
+
 def _run_all(steps: dict[str, Callable[[], Any]]) -> dict[str, str]:
     """Run every step even if some fail, and return the errors by step. No step reads a row."""
     failures = {}
@@ -83,7 +97,7 @@ def _run_all(steps: dict[str, Callable[[], Any]]) -> dict[str, str]:
             step()
         except OSError as error:
             failures[name] = ": ".join(filter(None, [error.filename, error.strerror])) or str(error)
-        except Exception as error:
+        except (Exception, KeyboardInterrupt) as error:
             failures[name] = str(error) or type(error).__name__
     return failures
 

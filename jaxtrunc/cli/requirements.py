@@ -2,10 +2,12 @@
 
 import contextlib
 import os
+import stat
 import tempfile
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
+from jaxtrunc._core.files import kind_at, require_replaceable
 from jaxtrunc.cli.errors import UsageError
 
 _PICTURES = (".png", ".pdf", ".svg")
@@ -28,15 +30,36 @@ def require_formats(plot: Path | None, table: Path | None) -> None:
             raise UsageError(f"{flag} must name a file that ends in {', '.join(known)}")
 
 
-def require_writable(paths: Sequence[Path | None], inputs: Sequence[Path | None]) -> None:
-    """Raise unless each of the `paths` is writable, named once, and not one of the `inputs`."""
-    taken = {os.path.realpath(path) for path in inputs if path is not None}
+def require_writable(
+    paths: Sequence[Path | None], inputs: Sequence[Path | str | None], forced: Path | None = None
+) -> None:
+    """Raise unless each of the `paths` is writable, named once, and replaces nothing of value.
+
+    That rules out the `inputs`, ledgers, keys, and any release but the one at `forced`.
+    """
+    taken = {_identity(path) for path in inputs if path is not None}
     for path in filter(None, paths):
-        if os.path.realpath(path) in taken:
+        if _identity(path) in taken:
             raise UsageError(f"{path} is named twice: choose another file to write")
+        if kind_at(path) == "release" and path != forced:
+            raise UsageError(
+                f"{path} holds an earlier release, which cost budget: choose another file to "
+                "write. Only the --output of a fit may replace one, with --force"
+            )
+        with usage_errors():
+            require_replaceable(path)
         if not _can_be_written(path):
             raise UsageError(f"{path} cannot be written: its folder is missing or read-only")
-        taken.add(os.path.realpath(path))
+        taken.add(_identity(path))
+
+
+def _identity(path: Path | str) -> object:
+    """What tells a file from others, under any of its names. `-` is standard input."""
+    try:
+        found = os.stat(0 if path == "-" else path)
+    except OSError:
+        return os.path.realpath(path)
+    return (found.st_dev, found.st_ino) if stat.S_ISREG(found.st_mode) else os.path.abspath(path)
 
 
 def _can_be_written(path: Path) -> bool:

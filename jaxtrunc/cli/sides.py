@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 
 from jaxtrunc.cli import reading
 from jaxtrunc.privacy.input import conditions, expressions
-from jaxtrunc.privacy.input.column import Column
+from jaxtrunc.privacy.input.column import Column, Kind
 from jaxtrunc.privacy.input.formula import parse
 
 
@@ -47,6 +47,9 @@ class Sides(NamedTuple):
             given["event"] = expressions.values_of(condition, {**labels, **block.sides})
         if self.where is not None:
             given["where"] = conditions.meeting(self._where(), block.tested)
+        if block.filled is not None:
+            met = conditions.is_met(given["where"]) if self.where else True
+            given["where"] = Column(Kind.BINARY, block.filled & met, is_array=True)
         return given
 
     def _where(self) -> ast.expr:

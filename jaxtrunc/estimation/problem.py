@@ -11,6 +11,7 @@ from jaxtrunc.families.base import Family
 from jaxtrunc.families.follow_up import Ending
 from jaxtrunc.families.survival import Survival, features_of
 from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
+from jaxtrunc.privacy.binding import bound
 from jaxtrunc.privacy.input.design import Design
 from jaxtrunc.privacy.input.products import Layout
 from jaxtrunc.privacy.input.table import read_table
@@ -42,24 +43,33 @@ class Problem:
         return features_of(self.family.features, self.family, self.survival)
 
 
-def checked_density(
-    key: Array, family: Family, x: Any, epsilon: Any, delta: Any, survival: Survival
-) -> tuple[Grant, Any, Problem]:
+def checked_density(name: str, family: Family, **given: Any) -> tuple[Grant, Any, Problem]:
     """As `checked_problem`, for a function that fits only densities."""
     if checked_family(family).has_response or family.is_descriptive or family.is_loss:
         raise TypeError(
             "family must not be a regression, Loss, Summary or Categorical here: use fit"
         )
-    return checked_problem(key, family, x, epsilon, delta, survival)
+    return checked_problem(name, family=family, **given)
 
 
 def checked_problem(
-    key: Array, family: Family, x: Any, epsilon: Any, delta: Any, survival: Survival
+    name: str,
+    key: Array,
+    family: Family,
+    x: Any,
+    epsilon: Any,
+    delta: Any,
+    survival: Survival,
+    **others: Any,
 ) -> tuple[Grant, Any, Problem]:
-    """Return the grant, the numeric table and the problem. An error names the wrong argument."""
+    """The grant, the numeric table and the problem, from all the arguments of the function `name`.
+
+    An error names the wrong argument. The key is bound to every one of them.
+    """
     table = read_table(x, checked_family(family).has_response)
     problem = problem_for(family, table.binary(), survival)
-    return checked_grant(key, epsilon, delta, family.is_descriptive), table.numbers(), problem
+    grant, x = checked_grant(key, epsilon, delta, family.is_descriptive), table.numbers()
+    return grant.with_key(bound(grant.key, x, grant[1:], problem, name, others)), x, problem
 
 
 def problem_for(

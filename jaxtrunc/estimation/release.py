@@ -231,12 +231,6 @@ class Release:
         return all(isinstance(x, concrete) and not isinstance(x, jax.core.Tracer) for x in leaves)
 
 
-def numbers_of(release: Release) -> bytes:
-    """The bytes of all the release's numbers except its `fit_id`, used to recognise a replay."""
-    unnamed = dataclasses.replace(release, budget=dataclasses.replace(release.budget, fit_id=None))
-    return b"".join(np.nan_to_num(leaf).tobytes() for leaf in jax.tree.leaves(unnamed))
-
-
 class Outcome(NamedTuple):
     """A method's estimates in the units of the data, and its conditions for failure."""
 

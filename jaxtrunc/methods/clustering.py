@@ -48,7 +48,7 @@ def set_aside(
     # Weights make design effects small, so a large budget should measure them more precisely.
     least = rows.is_weighted * _MOST_SHARE / 4
     own, rest = grant.part(
-        worthwhile * jnp.clip((noise / _AIMED_NOISE) ** norm, least, _MOST_SHARE)
+        worthwhile * jnp.clip((noise / _AIMED_NOISE) ** norm, least, _MOST_SHARE), norm
     )
 
     def design_effects(influences: CellFeatures, count: int) -> Array:

@@ -12,6 +12,7 @@ from jaxtrunc.privacy.rows.grouped import Grouped
 
 # The noise threshold, in standard deviations. Noise alone passes it once in 700 times.
 SIGNIFICANT_SIGMAS = 3.0
+_FEWEST_ZEROS = 0.1  # For each other code.
 
 Failures = list[tuple[Array, Status]]
 
@@ -29,8 +30,10 @@ def event_failures(zeros: Noisy, ones: Noisy, others: Noisy) -> Failures:
     has_zeros, has_ones, has_others = (
         c.value > SIGNIFICANT_SIGMAS * c.sigma for c in (zeros, ones, others)
     )
+    # A life table censors the few ones beyond its last knot, so those do not count as zeros here.
+    is_coded = has_ones & has_zeros & (zeros.value > _FEWEST_ZEROS * others.value)
     return [
-        (has_others & ~(has_zeros & has_ones), Status.INVALID_EVENT),
+        (has_others & ~is_coded, Status.INVALID_EVENT),
         (has_zeros & ~has_ones, Status.NO_EVENTS),
     ]
 

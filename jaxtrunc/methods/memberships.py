@@ -38,7 +38,7 @@ def best_limit(
     """
     (groups, columns), noise = shape, float(grant.sigma_for(norm, 1.0))
     share = (noise * 2 ** (1 / norm) / (_AIMED_NOISE * max(people.size, 1))) ** norm
-    own, grant = grant.part(np.clip(share, *_SHARES[norm]))
+    own, grant = grant.part(np.clip(share, *_SHARES[norm]), norm)
     counts, sigma = map(np.asarray, people_by_groups(own, people, codes, norm))
     fewest, largest = np.append(1, EDGES[:-1] + 1), np.minimum(EDGES, groups)
     z = jnp.where(fewest <= groups, counts / sigma, 0)

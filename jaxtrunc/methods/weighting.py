@@ -55,7 +55,7 @@ def weighted(grant: Grant, table: Grouped, norm: int) -> tuple[Grant, Grouped, C
     (groups, columns), rows = table.shape, table.rows
     each = rows.count / (table.among or groups)
     noise = grant.sigma_for(norm, 2 ** (1 / norm))
-    own, grant = grant.part(share_for(noise, each, _AIMED_NOISE, _SHARES[norm], norm))
+    own, grant = grant.part(share_for(noise, each, _AIMED_NOISE, _SHARES[norm], norm), norm)
     account = own.open_for(norm)
     weights, seen, _ = octave_histogram(account, table, lambda t: t[:, :1], account.remaining)
     mu = 1 / grant.sigma_for(norm, 1.0)

@@ -90,7 +90,7 @@ def measure_sizes(grant: Grant, table: Grouped, norm: int) -> tuple[Noisy, Grant
     if table.groups is None and not table.rows.is_weighted:
         return Noisy(count[None], 0 * count), grant
     noise, each = grant.sigma_for(norm, 2 ** (1 / norm)), count / (table.among or table.shape[0])
-    own, rest = grant.part(jnp.clip((noise / (_AIMED_NOISE * each)) ** norm, *_SHARES))
+    own, rest = grant.part(jnp.clip((noise / (_AIMED_NOISE * each)) ** norm, *_SHARES), norm)
     return group_sizes(own.open_for(norm), table, jnp.ones_like(count))[0], rest
 
 

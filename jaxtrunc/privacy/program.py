@@ -21,7 +21,7 @@ from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.groups import for_each_group
 from jaxtrunc.privacy.input.people import RaggedTable
 from jaxtrunc.privacy.input.source import Stream
-from jaxtrunc.privacy.noise.randomness import fork, host_words
+from jaxtrunc.privacy.noise.randomness import fork
 from jaxtrunc.privacy.rows.base import Rows, Weighting
 from jaxtrunc.privacy.rows.compiling import compiled
 from jaxtrunc.privacy.rows.feeds import feeding
@@ -112,14 +112,14 @@ def run_anywhere(
 
 
 def sampler_for(grant: Grant) -> tuple[np.random.Generator, Grant]:
-    """A NumPy generator that chooses a stream's sample, and the grant with its next key.
+    """A NumPy generator that chooses a sample of the rows, and the grant with its next key.
 
     The guarantee holds for any generator that reveals nothing about the noise.
     """
     if is_traced((grant, jax.numpy.zeros(()))):
         raise TypeError("x must be an array in memory under jit, vmap or scan")
     own, rest = fork(jax.random.clone(grant.key))
-    return np.random.default_rng(host_words(own, 4)), grant._replace(key=rest)
+    return np.random.default_rng(np.asarray(jax.random.key_data(own))), grant._replace(key=rest)
 
 
 def _of_people(grant: Grant, x: RaggedTable, public: tuple, call: _Call) -> Any:

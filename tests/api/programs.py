@@ -9,7 +9,9 @@ import numpy as np
 from jax.sharding import AxisType, NamedSharding, PartitionSpec
 
 import jaxtrunc as jt
+from jaxtrunc.privacy import binding
 from tests.privacy.test_exact_noise import steps_moved
+from tests.support import exact_key
 
 ROWS = 8_000_000
 BUDGET = {"epsilon": 0.05, "delta": 1e-6}
@@ -48,6 +50,11 @@ def on_eight_devices():
 
     squares = jt.Loss(lambda center, row: ((row - center) ** 2).sum(), np.ones(2))
     return {
+        "keys": [
+            jax.random.key_data(way(binding.bound)(exact_key(), each))
+            for way in (lambda f: f, jax.jit)
+            for each in (x, jax.device_put(np.r_[table()[:-1], np.float32([[1, 1]])], x.sharding))
+        ],
         "loss": jt.fit(jax.random.key(0), squares, x, epsilon=1, delta=1e-6).to_dict(),
         "params": program(jax.random.key(0), x).params,
         "largest_message": max(np.prod(np.int64(shape.split(","))) for shape in shapes),
@@ -89,7 +96,9 @@ def as_one_of_two_processes(address, number):
     )
     x = jax.make_array_from_process_local_data(sharding, np.split(table(), 2)[int(number)])
     # The second process brings another key, which must go unused.
-    return jt.fit(jax.random.key(int(number)), jt.Gaussian(), x, **BUDGET).params
+    params = jt.fit(jax.random.key(int(number)), jt.Gaussian(), x, **BUDGET).params
+    secret = jt.fit(exact_key(int(number)), jt.GaussianMean(), x, **BUDGET)
+    return params | {"with a secret key": secret.params["mean"]}
 
 
 if __name__ == "__main__":

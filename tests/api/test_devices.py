@@ -65,6 +65,11 @@ def test_a_sharded_fit_matches_one_device_and_gathers_only_a_subset(eight, alone
 
 
 @pytest.mark.slow
+def test_a_secret_key_is_bound_to_the_rows_of_the_last_shard(eight):
+    assert len(np.unique(eight["keys"], axis=0)) == 4
+
+
+@pytest.mark.slow
 def test_a_loss_is_minimised_on_shards(eight):
     mean, found = np.nanmean(programs.table(), axis=0), eight["loss"]
     assert np.all(np.abs(found["estimate"] - mean) < found["stderr"])

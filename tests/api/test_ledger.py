@@ -1,3 +1,4 @@
+import errno
 import hashlib
 import json
 import multiprocessing
@@ -8,6 +9,7 @@ from pathlib import Path
 
 import dp_accounting
 import jax
+import jax.numpy as jnp
 import mpmath
 import numpy as np
 import pytest
@@ -79,7 +81,7 @@ def test_a_damaged_file_is_refused_and_left_alone(tmp_path, damage):
     assert path.read_text() == text
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_each_format_opens_and_keeps_its_total(tmp_path, version):
     path = shutil.copy(Path(__file__).parents[1] / "fixtures" / f"ledger-v{version}.json", tmp_path)
     assert jt.Ledger(path).epsilon_for(3, delta=1e-6) == pytest.approx(1.08, abs=0.02)
@@ -99,27 +101,86 @@ def test_what_version_1_charged_by_plain_sums_stays_so(tmp_path):
     )
     assert jt.Ledger(path).epsilon_for(delta=0) == pytest.approx(30)
     spend(jt.Ledger(path), 1.0, delta=0)
-    assert json.loads(path.read_text())["version"] == 2
+    assert json.loads(path.read_text())["version"] == 3
     assert jt.Ledger(path).epsilon_for(delta=0) == pytest.approx(29)
 
 
-def test_a_secret_key_gives_one_release_and_its_replay_is_free(tmp_path):
+def test_a_replay_is_free_and_any_other_call_is_a_new_fit(tmp_path):
     path = tmp_path / "budget.json"
     ledger = jt.Ledger(path, epsilon=0.1, delta=0)
-    first = ledger.fit(exact_key(7), SHARES, X, epsilon=0.1, delta=0)
+    first = ledger.fit(exact_key(7), SHARES, {"a": X}, epsilon=0.1, delta=0)
     charged = path.read_text()
-    again = jt.Ledger(path).fit(exact_key(7), SHARES, X, epsilon=0.1, delta=0)
+    again = jt.Ledger(path).fit(exact_key(7), SHARES, {"a": X}, epsilon=0.1, delta=0)
     np.testing.assert_array_equal(again.params["p"], first.params["p"])
-    for x, epsilon in [(object(), 0.2), (np.minimum(X, 1), 0.1)]:
-        with pytest.raises(ValueError, match="^key must be new"):
-            ledger.fit(exact_key(7), SHARES, x, epsilon=epsilon, delta=0)
+    # Every row meets that condition, and equal bits or a free fit would say so.
+    others = [{"x": object(), "epsilon": 0.2}, {"x": np.minimum(X, 1)}, {"where": "a < 9"}]
+    for other in others:
+        with pytest.raises(jt.OverBudget):
+            ledger.fit(exact_key(7), SHARES, **{"x": {"a": X}, "epsilon": 0.1, "delta": 0} | other)
     assert path.read_text() == charged and (7).to_bytes(32, "little").hex() not in charged
 
 
-def test_the_second_format_remembers_its_key(tmp_path):
+def test_two_conditions_that_select_the_same_rows_are_two_fits(tmp_path):
+    ledger, budget = (
+        jt.Ledger(tmp_path / "b.json", epsilon=1, delta=0),
+        {"epsilon": 0.5, "delta": 0},
+    )
+    first, again, other = (
+        ledger.fit(exact_key(), SHARES, {"a": X}, where=f"a < {limit}", **budget).params["p"]
+        for limit in (8, 8, 9)
+    )
+    assert np.all(first == again) and np.all(first != other) and "2 fit(s)" in repr(ledger)
+    with pytest.raises(jt.OverBudget):
+        ledger.fit(exact_key(), SHARES, {"a": X}, where="a < 7", **budget)
+
+
+def test_a_key_that_the_second_format_has_seen_gives_a_new_fit(tmp_path):
     path = shutil.copy(Path(__file__).parents[1] / "fixtures" / "ledger-v2.json", tmp_path)
-    with pytest.raises(ValueError, match="^key must be new"):
-        jt.Ledger(path).fit(exact_key(), SHARES, X, epsilon=0.1, delta=0)
+    jt.Ledger(path).fit(exact_key(), SHARES, X, epsilon=0.1, delta=0)
+    assert "2 fit(s)" in repr(jt.Ledger(path))
+
+
+@pytest.mark.parametrize("error", [RuntimeError, KeyboardInterrupt])
+def test_labels_that_were_found_are_charged_whatever_follows(tmp_path, monkeypatch, error):
+    def fail(*_):
+        raise error
+
+    ledger = jt.Ledger(tmp_path / "budget.json", epsilon=1, delta=1e-6)
+    monkeypatch.setattr("jaxtrunc.api.arranging.assign_groups", fail)
+    with pytest.raises(error):
+        spend(ledger, 1)
+    assert "0 fit(s)" in repr(ledger)  # Its levels are listed, so no row was asked.
+    with pytest.raises(error):
+        ledger.fit(jax.random.key(0), jt.Categorical(), X, epsilon=1, delta=1e-6)
+    assert ledger.epsilon_for() < 0.01
+
+
+def test_a_faulty_loss_is_refused_before_groups_are_found(tmp_path):
+    ledger, loss = (
+        jt.Ledger(tmp_path / "b.json", epsilon=1, delta=1e-6),
+        jt.Loss(jnp.add, np.ones(2)),
+    )
+    with pytest.raises(ValueError, match="^loss must"):
+        ledger.fit(exact_key(), loss, X, by=X, epsilon=1, delta=1e-6)
+    assert "0 fit(s)" in repr(ledger)
+
+
+def test_a_folder_whose_locks_fail_gets_a_message_and_no_release(tmp_path, monkeypatch):
+    def refuse(*_):
+        raise OSError(errno.EAGAIN, "Resource temporarily unavailable")
+
+    ledger = jt.Ledger(tmp_path / "budget.json", epsilon=1, delta=0)
+    monkeypatch.setattr("fcntl.flock", refuse)
+    monkeypatch.setattr("jaxtrunc._core.files._LOCK_SECONDS", 0.2)
+    with pytest.raises(TimeoutError, match="budget.json.lock could not be locked"):
+        spend(ledger, 0.1, delta=0)
+
+
+def test_saving_replaces_no_ledger(tmp_path):
+    ledger = jt.Ledger(path := tmp_path / "budget.json", epsilon=1, delta=0)
+    with pytest.raises(ValueError, match="holds a ledger"):
+        jt.save(spend(ledger, 0.1, delta=0), path)
+    assert "1 fit(s)" in repr(ledger)
 
 
 def test_a_second_hard_link_is_refused_and_a_symbolic_one_shares_the_total(tmp_path):

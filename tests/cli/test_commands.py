@@ -1,5 +1,6 @@
 import json
 import re
+import shutil
 import stat
 import subprocess
 import sys
@@ -63,34 +64,32 @@ def test_from_a_table_to_a_release_a_plot_and_synthetic_rows(people, command):
     np.testing.assert_allclose(synthetic.std(), people.std(), rtol=0.05)
 
 
-def test_a_saved_key_replays_its_release_and_nothing_else(people, command):
+def test_a_saved_key_replays_its_release_and_any_other_run_is_a_new_one(people, command):
     status, first, err = command(f"fit people.csv {BUDGET} --json --save-key key")
     assert status == 0 and set(json.loads(first)["params"]) == {"mean", "covariance"}
     assert stat.S_IMODE(Path("key").stat().st_mode) == 0o600
     saved = json.loads(Path("key").read_text())
     assert saved["key"] not in first + err
-    people.to_csv("german.csv", index=False, sep=";", decimal=",", encoding="utf-16")
-    assert command(f"fit german.csv {BUDGET} --json --key-file key")[1] == first
+    shutil.copy("people.csv", "copy.csv")
+    assert command(f"fit copy.csv {BUDGET} --json --key-file key --level 0.9")[1] == first
     assert command(f"fit people.csv {BUDGET} --json")[1] != first
 
     people.iloc[7, 0] += 0.01
     people.to_csv("changed.csv", index=False)
-    Path("elsewhere").write_text(json.dumps(saved | {"release": "0"}))
-    for line, cause in [
-        (f"fit changed.csv {BUDGET} --key-file key", "other rows or settings"),
-        ("fit people.csv --epsilon 2 --delta 1e-6 --key-file key", "other rows or settings"),
-        (f"fit people.csv {BUDGET} --key-file elsewhere", "another version"),
-        (f"fit people.csv {BUDGET} --save-key key", "never overwritten"),
-    ]:
-        status, out, err = command(line + " -o second.json")
-        assert (status, out) == (2, "") and cause in err and not Path("second.json").exists()
+    # No cell is -7, and the equal bits of a replay would say so.
+    for line in ("fit changed.csv", "fit people.csv --missing -7"):
+        other = json.loads(command(f"{line} {BUDGET} --json --key-file key")[1])["params"]
+        assert abs(other["mean"][1] - json.loads(first)["params"]["mean"][1]) > 0.01
+    status, out, err = command(f"fit people.csv {BUDGET} --save-key key")
+    assert (status, out) == (2, "") and "never overwritten" in err
     assert json.loads(Path("key").read_text()) == saved
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_key_of_each_format_is_read(people, command, version):
     key = Path(__file__).parents[1] / "fixtures" / f"key-v{version}.json"
-    assert "other rows or settings" in command(f"fit people.csv {BUDGET} --key-file {key}")[2]
+    first, again = (command(f"fit people.csv {BUDGET} --key-file {key}") for _ in range(2))
+    assert first == again and first[0] == 0
 
 
 def test_unusable_rows_are_reported_from_a_noisy_count(people, command):
@@ -103,7 +102,8 @@ def test_unusable_rows_are_reported_from_a_noisy_count(people, command):
     assert "SECRET" not in out + err and "7777" not in err.replace(",", "")
 
     Path("earlier.json").write_text("kept")
-    status, out, err = command("fit people.csv --epsilon 0.001 --delta 1e-6 --json -o earlier.json")
+    line = "fit people.csv --epsilon 0.001 --delta 1e-6 --json -o earlier.json"
+    status, out, err = command(f"{line} --header --columns 1,2,3")
     assert Path("earlier.json").read_text() == "kept" and "spent its budget" in err
     assert status == 1 and "too few rows" in err and json.loads(out)["params"]["mean"] == [None] * 3
 
@@ -147,7 +147,8 @@ def test_the_version_is_the_packages(command):
         (f"fit absent.csv {BUDGET}", "does not exist"),
         ("fit people.csv", "--epsilon"),
         ("fit people.csv --epsilon 0 --delta 1e-6", "epsilon must be positive"),
-        (f"fit people.csv {BUDGET} --columns agee", "the columns are age, "),
+        (f"fit people.csv {BUDGET} --columns agee --header", "the columns are age, "),
+        (f"fit people.csv {BUDGET} --columns agee", "pass --header to see the names"),
         (f"fit people.csv {BUDGET} --family gama", "--family must be one of"),
         (f"fit people.csv {BUDGET} --family gamma", "--columns"),
         (f"fit people.csv {BUDGET} --family weibull", "--shape"),

@@ -8,6 +8,7 @@ import pytest
 import jaxtrunc as jt
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.commands import run
+from tests.cli.opening import opened
 
 N = 20_000
 
@@ -72,7 +73,7 @@ def chosen(table, **described):
     pd.DataFrame(table).to_csv("table.csv", index=False)
     given = {"categories": (), "dates": (), "date_order": None, "finds_labels": True} | described
     wanted = reading.Wanted(None, None, [], True, described=reading.Described(**given))
-    return reading.open_table("table.csv", reading.Layout(header=True), wanted)
+    return opened("table.csv", wanted, header=True)
 
 
 def test_answers_such_as_less_than_one_are_labels_and_a_stray_word_is_not(rng):

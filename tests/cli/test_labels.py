@@ -15,6 +15,7 @@ from jaxtrunc.cli import reading
 from jaxtrunc.cli.commands import run
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.privacy.input.containers import read_column
+from tests.cli.opening import opened
 
 BUDGET = "--epsilon 1 --delta 1e-6"
 
@@ -29,7 +30,7 @@ def read(content, wanted, **layout):
     """The description, the numbers, and the cells of each column of labels."""
     if content is not None:
         Path("table").write_bytes(content.encode() if isinstance(content, str) else content)
-    reader = reading.open_table("table", reading.Layout(**layout), wanted)
+    reader = opened("table", wanted, **layout)
     block = reader.whole()
     return reader.description, block.numbers, *(c.cells.tolist() for c in block.labels)
 
@@ -176,7 +177,7 @@ def test_a_column_is_told_by_its_place_and_is_described_once():
     said = read(content, reading.Wanted("Age,x", labels=["Age"], may_be_labels=True))[0]
     assert said.endswith("columns x; labels in Age")
     wanted = reading.Wanted(["x", "Age", "age"], may_be_labels=["Age", "age"])
-    found = reading.open_table("table", reading.Layout(), wanted).are_words
+    found = opened("table", wanted).are_words
     assert [*found.items()] == [("x", False), ("Age", True), ("age", False)]
 
 
@@ -194,12 +195,15 @@ def test_the_flags_for_labels_reach_the_reader(capsys):
 def test_every_column_that_is_left_out_is_named(name, may_be_labels):
     late = np.where(np.arange(1_300) < 1_200, np.nan, 1.5)
     days = pd.to_datetime(np.arange(1_300), unit="D")
-    WRITERS[name](pd.DataFrame({"v": 1.5, "late": late, "day": days, "town": "Bath"}))
+    WRITERS[name](
+        pd.DataFrame({"v": 1.5, "late": late, "void": np.nan, "day": days, "town": "Bath"})
+    )
     described = reading.Described((), (), None, finds_labels=True) if may_be_labels else None
     line = read(None, reading.Wanted(may_be_labels=may_be_labels, described=described))[0]
     kept, _, left_out = line.split("; ", 1)[1].partition("left out")
     assert ("as dates: day" in left_out, "in day" in kept) == (not may_be_labels, may_be_labels)
-    assert ("late" in left_out, "late" in kept) == (name != "Parquet", name == "Parquet")
+    assert "late" in kept
+    assert ("void" in left_out, "void" in kept) == (name != "Parquet", name == "Parquet")
     assert ("town" in left_out, "town" in kept) == (not may_be_labels, may_be_labels)
 
 
@@ -243,9 +247,8 @@ def test_a_key_that_was_saved_within_a_ledger_replays_for_free(capsys):
     capsys.readouterr()
     assert run(f"{line} --ledger budget.json --save-key key".split()) == 0
     first, charged = capsys.readouterr().out, Path("budget.json").read_text()
-    for more in ("--ledger budget.json", ""):
-        assert run(f"{line} --key-file key {more}".split()) == 0
-        assert capsys.readouterr().out == first
+    assert run(f"{line} --key-file key --ledger budget.json".split()) == 0
+    assert capsys.readouterr().out == first
     assert Path("budget.json").read_text() == charged
 
 

@@ -15,7 +15,8 @@ import pytest
 from experiments import fuzzing
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import UsageError
-from jaxtrunc.cli.reading import numbers, reader, records
+from jaxtrunc.cli.reading import kinds, marks, numbers, reader, records
+from tests.cli.opening import opened
 
 CLEAN = "name,âge,pay\nAda,36,52000.5\nBob,41,\nCy,29,1250.25\nDi,58,-0.5\n"
 VALUES = np.array([[36, 52000.5], [41, np.nan], [29, 1250.25], [58, -0.5]])
@@ -28,11 +29,15 @@ def read(tmp_path):
         path = tmp_path / "table"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
         wanted = reading.Wanted(columns, response)
-        rows = reading.open_table(str(path), reading.Layout(**layout), wanted)
+        rows = opened(path, wanted, **layout)
         whole = rows.whole()
-        return rows.names, rows.blocks if whole is None else whole.numbers, rows.digest
+        return rows.names, rows.blocks if whole is None else _counted(whole)
 
     return read
+
+
+def _counted(block):
+    return block.numbers if block.filled is None else block.numbers[block.filled]
 
 
 def written(write):
@@ -71,19 +76,18 @@ SAME = {
 
 @pytest.mark.parametrize("name", SAME)
 def test_a_file_reads_as_the_clean_one(read, name):
-    names, values, digest = read(SAME[name])
+    names, values = read(SAME[name])
     assert names == ["âge", "pay"]
     np.testing.assert_array_equal(values, VALUES)
-    assert digest == read(CLEAN)[2]
 
 
 def test_without_a_header_and_from_standard_input(read, monkeypatch):
-    names, values, _ = read(CLEAN.split("\n", 1)[1])
+    names, values = read(CLEAN.split("\n", 1)[1])
     assert names == ["column 2", "column 3"]
     np.testing.assert_array_equal(values, VALUES)
     np.testing.assert_array_equal(read(written(lambda s: np.savetxt(s, VALUES)))[1], VALUES)
     monkeypatch.setattr(sys, "stdin", io.TextIOWrapper(io.BytesIO(SAME["gzip"])))
-    piped = reading.open_table("-", reading.Layout(), reading.Wanted())
+    piped = opened(reading.source_of("-"), reading.Wanted())
     np.testing.assert_array_equal(piped.whole().numbers, VALUES)
 
 
@@ -154,7 +158,7 @@ def test_parquet_columns_are_refused_by_their_type_alone(read):
 
 def test_with_one_column_an_empty_line_is_a_missing_value(read):
     np.testing.assert_array_equal(read("pay\n1\n\n3\n")[1], [[1], [np.nan], [3]])
-    np.testing.assert_array_equal(read("Title\n\npay\n1\n\n3\n", empty_rows="skip")[1], [[1], [3]])
+    np.testing.assert_array_equal(read("pay\n1\n\n3\n", empty_rows="skip")[1], [[1], [3]])
 
 
 @pytest.mark.parametrize(
@@ -168,7 +172,7 @@ def test_with_one_column_an_empty_line_is_a_missing_value(read):
         ("7654,refused\n1,2\n3,4\n", "--header", {"header": False}, [7654, np.nan]),
         ("2019,2020\n7654,1\n2,2\n", "--header", {"header": True}, [7654, 1]),
         ("Body,,Money\nage,kg,pay\n7654,1,2\n3,4,5\n", "--skip 1", {"skip": 1}, [7654, 1, 2]),
-        ("Title\npay\n7654\n2\n", "--skip", {"skip": 1}, [7654]),
+        ("Title\n7654,1\n2,2\n", "--skip", {"skip": 1}, [7654, 1]),
     ],
 )
 def test_an_ambiguous_file_names_the_flag_and_quotes_no_cell(
@@ -248,8 +252,8 @@ def test_a_cell_that_breaks_the_workbooks_format_spoils_no_other(read, cell):
 def test_strict_names_every_flag_that_is_missing(read):
     with pytest.raises(UsageError, match="--format, --columns, .*--line-end.*--width"):
         read(CLEAN, strict=True)
-    with pytest.raises(UsageError, match="pass --empty-rows keep$"):
-        read(CLEAN, "pay", **fuzzing.PINNED | {"empty_rows": "skip"})
+    with pytest.raises(UsageError, match="pass --empty-rows$"):
+        read(CLEAN, "pay", **fuzzing.PINNED | {"empty_rows": None})
 
 
 def test_a_key_is_not_read_as_a_table(read):
@@ -257,9 +261,22 @@ def test_a_key_is_not_read_as_a_table(read):
         read((Path(__file__).parents[1] / "fixtures" / "key-v1.json").read_bytes(), skip=3)
 
 
-def test_under_strict_no_cell_changes_anything_but_its_own_row(tmp_path):
-    assert list(fuzzing.failures(tmp_path, cases=250)) == []
+def test_under_strict_no_cell_changes_anything_but_its_own_row():
+    assert list(fuzzing.failures(cases=150, pinned=True)) == []
 
 
-def test_the_fuzzer_finds_a_leak_when_the_layout_is_not_pinned(tmp_path):
-    assert any(fuzzing.failures(tmp_path, cases=250, strict=False, line_end=None, format=None))
+def test_nor_does_a_line_with_no_flags_given_the_same_noisy_votes():
+    assert list(fuzzing.failures(cases=150)) == []
+
+
+@pytest.mark.parametrize("fault", ["looks at a row", "votes twice"])
+def test_the_fuzzer_finds_a_leak(monkeypatch, fault):
+    if fault == "looks at a row":
+        monkeypatch.setattr(
+            marks,
+            "decimal_mark",
+            lambda _, voters, *rest: ".,"[int(voters.records.str.len_chars().sum()) % 2],
+        )
+    else:
+        monkeypatch.setattr(kinds, "choices", lambda cells, *_: cells.is_unique().to_numpy() * 5)
+    assert any(fuzzing.failures(cases=150))

@@ -36,7 +36,7 @@ def frame(rng, tmp_path, monkeypatch):
 
 
 def released(command, *arguments):
-    assert run([command, "t.csv", *BUDGET, "-o", "r.json", *arguments]) == 0
+    assert run([command, "t.csv", *BUDGET, "-o", "r.json", "--force", *arguments]) == 0
     return jt.load("r.json")
 
 
@@ -172,9 +172,10 @@ def test_a_file_that_is_streamed_takes_conditions_groups_weights_and_formulas(fr
 
 
 @pytest.mark.slow
-def test_a_key_replays_with_its_own_condition_alone(capsys):
+def test_a_key_replays_with_its_own_condition_alone():
     means = ["--family", "summary", "--columns", "pay", "--where"]
     first = released("fit", *means, "age > 20", "--save-key", "key")
     assert repr(released("fit", *means, "age > 20", "--key-file", "key")) == repr(first)
-    assert run(["fit", "t.csv", *BUDGET, *means, "age > 21", "--key-file", "key"]) == 2
-    assert "other rows or settings" in capsys.readouterr().err
+    # The ages are whole numbers, so the same rows meet it.
+    other = released("fit", *means, "age > 20.5", "--key-file", "key")
+    assert other.params["mean"] != first.params["mean"]

@@ -1,7 +1,8 @@
 """Follow the rows through a jaxpr, and report wherever they get out without noise.
 
 A value is labelled with what it may depend on. The labels of the rows and the key are dropped only
-at the marks of `jaxtrunc.privacy.noise.marks`: the first, only from a value that noise has reached.
+at the marks of `jaxtrunc.privacy.noise.marks`: the first, only from a value that noise has reached,
+or from a key that is bound to them.
 Whether that noise is enough, and used once, is for the other checks in this folder.
 """
 
@@ -91,6 +92,8 @@ class Walk:
         if name == marks.NOISE:
             self.require_public([label], "the noise itself")
             return frozenset({NOISE, KEY})
+        if name == marks.BOUND_KEY and KEY in label:
+            return frozenset({KEY})
         if name == marks.PUBLIC_WORDS:
             return label - {KEY}
         if name == marks.NOISY_ANSWER and NOISE in label:

@@ -50,6 +50,12 @@ def test_so_does_a_person_in_several_groups(name, monkeypatch):
     assert mu > 0.1 and not mu > claimed and epsilon <= audit.IN_GROUPS[name].options["epsilon"]
 
 
+@pytest.mark.slow
+def test_so_does_a_line_of_a_file_that_is_read_with_no_flags():
+    epsilon, mu, claimed = audit.audit_file(audit.FILE, 700)
+    assert 0.1 < mu <= claimed and epsilon <= audit.FILE.options["epsilon"]
+
+
 def test_a_lone_row_is_shown_as_often_as_was_set_aside():
     low, high, epsilon = audit.audit_threshold(20_000, 1.0, 0.1)
     assert low < 0.01 < high < 0.02 and epsilon == 0

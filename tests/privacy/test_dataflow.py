@@ -13,7 +13,7 @@ from jaxtrunc.methods.describing import entry
 from jaxtrunc.privacy.accounting import account
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.noise.summation import exactly
-from jaxtrunc.privacy.queries import discovery, memberships
+from jaxtrunc.privacy.queries import discovery, memberships, votes
 from jaxtrunc.privacy.rows.person_rows import PersonRows
 from tests.privacy.dataflow import leaks
 from tests.support import BUDGET, exact_key, hostile_loss
@@ -139,7 +139,7 @@ def test_nor_does_a_condition_or_the_number_of_rows_that_meet_it(family, shape, 
 def test_nor_do_people_in_several_groups_or_the_search_for_their_limit(norm):
     def call(x, key):
         grant = Grant(key, 1.0, 1e-6)
-        own, rest = grant.part(0.1)
+        own, rest = grant.part(0.1, norm)
         rows, options = PersonRows(x, most_groups=3), {"groups": 4, "is_weighted": False}
         described = entry._describe(
             rest.in_each_of(3), rows, jt.Summary(), None, norm=norm, **options
@@ -167,6 +167,14 @@ def test_nor_does_the_search_for_labels():
         return discovery.shown_counts(Grant(key, 1.0, 1e-6), counts, 5.0, 1.0, norm=1)
 
     assert not leaks(call, jax.ShapeDtypeStruct((2, 300), np.float32), exact_key())
+
+
+@pytest.mark.parametrize("norm", [1, 2])
+def test_nor_do_the_votes_on_a_layout(norm):
+    def call(counts, key):
+        return votes.noisy_counts(Grant(key, 1.0, 1e-6), counts, 2.0, norm=norm)
+
+    assert not leaks(call, jax.ShapeDtypeStruct((256,), np.float32), exact_key())
 
 
 def test_nor_does_tight_published():

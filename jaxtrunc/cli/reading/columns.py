@@ -1,7 +1,8 @@
 """Which columns to read."""
 
 import csv
-from collections.abc import Mapping, Sequence
+import re
+from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
 from jaxtrunc._core.names import folded, is_identifier
@@ -10,6 +11,7 @@ from jaxtrunc.privacy.input.column import Kind
 from jaxtrunc.privacy.input.expressions import Reads
 
 _MOST_LISTED = 20
+_BY_NUMBER = re.compile(r"\s*(?:column )?([0-9]{1,9})\s*", re.I)
 _NO_DELTA = "as text, which needs --delta, such as 1e-6"
 _ORDERED = " with the year first or the month named (others need --date-order)"
 _UNORDERED = "as dates that need --date-order"
@@ -32,6 +34,8 @@ class Described(NamedTuple):
     dates: Sequence[str]  # `--dates`, likewise.
     date_order: str | None
     finds_labels: bool  # Whether labels can be found (partition selection), which needs delta > 0.
+    # Given the number of columns and of rows or people, it may refuse them before any vote.
+    require_rows: Callable[[int, int], None] = lambda columns, rows: None
 
 
 class Wanted(NamedTuple):
@@ -57,6 +61,17 @@ class Wanted(NamedTuple):
     def listed_for(self, column: str | None) -> list[str]:
         """The labels that the user listed for `column`."""
         return [label for own, label in self.listed if own == column]
+
+    def asked(self, names: Sequence[str]) -> list[str]:
+        """Every name or number by which a column is asked for, in a file with those `names`."""
+        numbers = listed_in(self.numbers, names) if isinstance(self.numbers, str) else self.numbers
+        others = [*self.labels, *self.sides, *self.tested.numbers, *self.tested.labels]
+        return [*(numbers or ()), *filter(None, [self.response]), *others]
+
+    def is_named_in(self, cells: Sequence[str]) -> bool:
+        """Whether one of the `cells` is a name that the user gave, which makes them the header."""
+        given = {folded(name) for name in self.asked(cells) if not _BY_NUMBER.fullmatch(name)}
+        return not given.isdisjoint(map(folded, filter(None, cells)))
 
 
 class Chosen(NamedTuple):
@@ -89,19 +104,46 @@ class Chosen(NamedTuple):
         return "; ".join(f"{title} {', '.join(names)}" for title, names in named.items() if names)
 
 
+def require_known(names: Sequence[str], wanted: Wanted, may_list: bool) -> None:
+    """Raise unless every column that is asked for exists. `may_list` if the `names` are sure."""
+    for name in wanted.asked(names):
+        position_of(names, name, may_list)
+
+
+def asked_positions(names: Sequence[str], wanted: Wanted) -> list[int]:
+    """The positions of the columns that are asked for by name or by number."""
+    return [position_of(names, name) for name in wanted.asked(names)]
+
+
+def undecided(names: Sequence[str], wanted: Wanted) -> list[int]:
+    """The positions of the columns whose kind would change the choice, and so needs a vote."""
+    described = wanted.described
+    chosen = choose(names, [Kind.NUMBER] * len(names), wanted)
+    used = chosen.positions[: len(chosen.positions) - chosen.only_sides]
+    if wanted.may_be_labels is True:
+        dated = described.dates if described and described.date_order is None else ()
+        return used + [position_of(names, name) for name in dated]
+    if wanted.may_be_labels is False and wanted.numbers is not None:
+        return []
+    either = {position_of(names, name) for name in wanted.may_be_labels or ()}
+    # What only a condition reads may be a feature too.
+    named = asked_positions(names, wanted._replace(tested=Reads([], {})))
+    return [position for position in used if position in either or position not in named]
+
+
 def choose(
     names: Sequence[str], kinds: Sequence[Kind], wanted: Wanted, unordered: Sequence[int] = ()
 ) -> Chosen:
-    """Choose the columns to read, from their names and detected kinds.
+    """Choose the columns to read, from their names and kinds.
 
-    Here `BINARY` means words like yes and no, and `UNDECLARED` a column with no value in the first
-    rows. `unordered` lists the columns of dates whose order of day and month is unknown.
+    Here `BINARY` means words like yes and no, and `UNDECLARED` a column with no significant
+    votes. `unordered` lists the columns of dates whose order of day and month is unknown.
     """
     shown = [name or number for name, number in zip(names, numbered(len(names)), strict=True)]
-    last = [] if wanted.response is None else [_position(names, wanted.response)]
-    labels, asked = [_position(names, name) for name in wanted.labels], wanted.numbers
+    last = [] if wanted.response is None else [position_of(names, wanted.response)]
+    labels, asked = [position_of(names, name) for name in wanted.labels], wanted.numbers
     left_out: dict[str, list[str]] = {}
-    sides = {name: _position(names, name) for name in wanted.sides}
+    sides = {name: position_of(names, name) for name in wanted.sides}
     taken = [*last, *labels, *sides.values()]
     if asked is None:
         chosen = []
@@ -109,21 +151,21 @@ def choose(
             reason = _reason_to_leave(names[position], kinds[position], wanted)
             if (reason := reason or (_UNORDERED if position in unordered else None)) is None:
                 chosen.append(position)
-            elif (
-                names[position] or kinds[position] != Kind.UNDECLARED
-            ):  # Else it is a blank margin.
+            elif names[position] or any(names[position:]):  # Else it is a blank margin.
                 left_out.setdefault(reason, []).append(shown[position])
         if not chosen and not (wanted.described and labels):
-            raise UsageError("no column of numbers was found: pass --columns, or check --delimiter")
+            raise UsageError(
+                "no column of numbers was found: pass --columns, or check --delimiter and --skip"
+            )
     else:
         listed = listed_in(asked, names) if isinstance(asked, str) else asked
-        chosen = [_position(names, name) for name in listed]
+        chosen = [position_of(names, name) for name in listed]
         if (not chosen and isinstance(asked, str)) or len(set(chosen)) < len(chosen):
             raise UsageError("--columns must name at least one column, and none twice")
     may_be_words = (
         chosen
         if wanted.may_be_labels is True
-        else [_position(names, name) for name in wanted.may_be_labels or ()]
+        else [position_of(names, name) for name in wanted.may_be_labels or ()]
     )
     called = [shown[p] for p in chosen] if asked is None or isinstance(asked, str) else [*asked]
     if wanted.has_rest:
@@ -137,8 +179,8 @@ def choose(
     as_text, declared, dated = {Kind.TEXT, Kind.BINARY, Kind.DATE, Kind.TIME}, [], []
     if (described := wanted.described) is not None:
         as_text = as_text if described.finds_labels else {Kind.DATE}
-        dated = [_position(names, name) for name in described.dates]
-        declared = [_position(names, name) for name in described.categories] + dated
+        dated = [position_of(names, name) for name in described.dates]
+        declared = [position_of(names, name) for name in described.categories] + dated
         if len(set(declared)) < len(declared):
             raise UsageError("--categories and --dates must name no column twice")
         dated += [p for p in may_be_words if kinds[p] == Kind.DATE and p not in labels]
@@ -148,7 +190,7 @@ def choose(
         )
     words = [p for p in chosen if p in may_be_words and kinds[p] in as_text]
     positions = [p for p in chosen if p not in last + words + declared] + last
-    sides |= {name: _position(names, name) for name in wanted.tested.numbers}
+    sides |= {name: position_of(names, name) for name in wanted.tested.numbers}
     more = [position for position in dict.fromkeys(sides.values()) if position not in positions]
     positions += more
     labels += [p for p in words if p not in labels or wanted.may_be_labels is not True]
@@ -157,7 +199,7 @@ def choose(
     are_dates = [position in dated and number >= first for number, position in enumerate(labels)]
     are_words = {name: position in words for name, position in zip(called, chosen, strict=False)}
     side_indices = {name: positions.index(position) for name, position in sides.items()}
-    tested = [_position(names, name) for name in wanted.tested.labels]
+    tested = [position_of(names, name) for name in wanted.tested.labels]
     return Chosen(
         positions,
         labels,
@@ -180,7 +222,7 @@ def _reason_to_leave(name: str, kind: Kind, wanted: Wanted) -> str | None:
     if not name or name.startswith("__index_level_"):
         return "for having no name"
     if kind == Kind.UNDECLARED:
-        return "as empty in the first rows"
+        return "as empty, or nearly"
     if (described := wanted.described) is not None:
         if is_identifier(name):
             return "as row numbers or ids"
@@ -194,7 +236,8 @@ def listed_in(text: str, names: Sequence[str] = ()) -> list[str]:
     return [text] if text in names else next(csv.reader([text], skipinitialspace=True), [])
 
 
-def _position(names: Sequence[str], asked: str) -> int:
+def position_of(names: Sequence[str], asked: str, may_list: bool = True) -> int:
+    """The position of the column that is `asked` for, by its name or its number."""
     for form in (str.strip, folded):
         positions = [position for position, name in enumerate(names) if form(name) == form(asked)]
         if len(positions) == 1:
@@ -202,7 +245,12 @@ def _position(names: Sequence[str], asked: str) -> int:
         if positions:
             numbers = " or ".join(str(position + 1) for position in positions)
             raise UsageError(f"several columns are named {asked!r}: use its number, {numbers}")
-    if asked.strip().isdecimal() and 1 <= int(asked) <= len(names):
-        return int(asked) - 1
+    if (number := _BY_NUMBER.fullmatch(asked)) and 1 <= int(number[1]) <= len(names):
+        return int(number[1]) - 1
+    if not may_list:  # The line may be somebody's row.
+        raise UsageError(
+            f"there is no column {asked!r}: pass --header to see the names in the first line, or "
+            "--skip if that is a title"
+        )
     listed = ", ".join(filter(None, names[:_MOST_LISTED])) + ", ..." * (len(names) > _MOST_LISTED)
     raise UsageError(f"there is no column {asked!r}: the columns are {listed}")

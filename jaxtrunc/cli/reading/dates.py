@@ -3,7 +3,6 @@
 import contextlib
 import datetime
 import re
-from collections.abc import Sequence
 
 _MONTHS = "jan feb mar apr may jun jul aug sep oct nov dec".split()  # noqa: SIM905
 _MONTH = rf"(?P<name>{'|'.join(_MONTHS)})[a-z]*\.?"
@@ -37,21 +36,17 @@ def is_time_of_day(cell: str) -> bool:
     return _TIME_OF_DAY.fullmatch(cell.strip()) is not None
 
 
-def needs_order(cells: Sequence[str]) -> bool:
-    """Whether most of the dates among the `cells` are like 03/04/2020."""
-    found = [fields for fields in map(_fields, cells) if fields]
-    return 2 * sum("first" in fields for fields in found) > len(found)
+def needs_order(cell: str) -> bool:
+    """Whether `cell` is a date like 03/04/2020."""
+    return "first" in (_fields(cell) or ())
 
 
-def detect_order(cells: Sequence[str]) -> str | None:
-    """`"dmy"` or `"mdy"`, if nearly all the unambiguous dates among the `cells` agree."""
-    pairs = [(int(f["first"]), int(f["next"])) for f in map(_fields, cells) if f and "first" in f]
-    day_first = sum(first > 12 >= second for first, second in pairs)
-    month_first = sum(second > 12 >= first for first, second in pairs)
-    # One typo must not decide the order, so at least three dates must agree, by ten to one.
-    if max(day_first, month_first) < max(10 * min(day_first, month_first), 3):
+def only_order(cell: str) -> str | None:
+    """`"dmy"` or `"mdy"`, if `cell` is such a date and can be read in only that order."""
+    if "first" not in (fields := _fields(cell) or {}):
         return None
-    return "dmy" if day_first > month_first else "mdy"
+    first, second = int(fields["first"]), int(fields["next"])
+    return "dmy" if first > 12 >= second else "mdy" if second > 12 >= first else None
 
 
 def parse(cell: str | None, order: str | None) -> datetime.datetime | None:

@@ -3,9 +3,9 @@
 import contextlib
 import functools
 import gzip
+import hashlib
 import io
 import os
-import re
 import sys
 from collections.abc import Iterator
 from pathlib import Path
@@ -13,26 +13,39 @@ from typing import Any, BinaryIO
 
 import polars as pl
 
+from jaxtrunc._core.files import saved_kind
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading.columns import Wanted
+from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Reader, Table
 from jaxtrunc.cli.reading.strict import require_pinned
 from jaxtrunc.cli.reading.text import open_text
 from jaxtrunc.cli.reading.typed import open_npy, open_parquet
 from jaxtrunc.cli.reading.workbook import open_workbook
 
+Source = Path | bytes
 
-def open_table(file: str, layout: Layout, wanted: Wanted) -> Reader:
-    """The `wanted` columns of `file`, or of standard input if that is `-`."""
+
+def source_of(file: str) -> Source:
+    """The `file`, or standard input for `-`. A pipe can be read once, so its bytes are kept."""
+    if file == "-":
+        return sys.stdin.buffer.read()
+    return Path(file) if os.path.isfile(file) else Path(file).read_bytes()
+
+
+def digest_of(source: Source) -> bytes:
+    """The SHA-256 of the file, which is as secret as its rows."""
+    with _open(source) as stream:
+        return hashlib.file_digest(stream, "sha256").digest()  # type: ignore[call-overload]
+
+
+def open_table(source: Source, layout: Layout, wanted: Wanted, poll: Poll) -> Reader:
+    """The `wanted` columns of a file. The `poll` settles what its head and the flags leave open."""
     if layout.strict:
         require_pinned(layout, wanted)
         wanted = wanted._replace(may_be_labels=False)
-    # A pipe can be read only once, so its bytes are kept.
-    source: Path | bytes = Path(file)
-    if file == "-" or not os.path.isfile(file):
-        source = sys.stdin.buffer.read() if file == "-" else Path(file).read_bytes()
-    openers = {"text": _text, "gzip": _gzip, "xlsx": _xlsx}
-    openers |= {"parquet": open_parquet, "npy": open_npy}
+    declared = {"parquet": open_parquet, "npy": open_npy}
+    voted = {"text": _text, "gzip": _gzip, "xlsx": _xlsx}
     kind = layout.format or _detect_format(source, layout)
 
     def chunks() -> Iterator[Chunk]:
@@ -40,14 +53,17 @@ def open_table(file: str, layout: Layout, wanted: Wanted) -> Reader:
             yield from table.chunks()
 
     with _hiding_parser_errors(kind):
-        table = openers[kind](source, layout, wanted)
+        if kind in declared:
+            table = declared[kind](source, layout, wanted)
+        else:
+            table = voted[kind](source, layout, wanted, poll)
     return Reader(table._replace(chunks=chunks), layout, wanted)
 
 
-def _detect_format(source: Path | bytes, layout: Layout) -> str:
+def _detect_format(source: Source, layout: Layout) -> str:
     with _open(source) as stream:
         start = stream.read(64)
-    if re.match(rb'\s*{\s*"format":\s*"jaxtrunc key"', start):
+    if saved_kind(start) == "key":
         raise UsageError("this is a secret key, and not a table")
     signatures = {b"\x1f\x8b": "gzip"}
     if not (layout.delimiter or layout.encoding):  # Either flag means text, whatever the start.
@@ -70,22 +86,22 @@ def _hiding_parser_errors(kind: str) -> Iterator[None]:
         raise UsageError(f"the file looks like {kind}, but cannot be read as that") from None
 
 
-def _open(source: Path | bytes) -> BinaryIO:
+def _open(source: Source) -> BinaryIO:
     return io.BytesIO(source) if isinstance(source, bytes) else source.open("rb")
 
 
-def _text(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
-    return open_text(functools.partial(_open, source), layout, wanted)
+def _text(source: Source, layout: Layout, wanted: Wanted, poll: Poll) -> Table:
+    return open_text(functools.partial(_open, source), layout, wanted, poll)
 
 
-def _gzip(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
+def _gzip(source: Source, layout: Layout, wanted: Wanted, poll: Poll) -> Table:
     def reopen() -> Any:
         return gzip.open(io.BytesIO(source) if isinstance(source, bytes) else source)
 
-    table = open_text(reopen, layout, wanted)
+    table = open_text(reopen, layout, wanted, poll)
     return table._replace(dialect=f"gzipped {table.dialect}")
 
 
-def _xlsx(source: Path | bytes, layout: Layout, wanted: Wanted) -> Table:
+def _xlsx(source: Source, layout: Layout, wanted: Wanted, poll: Poll) -> Table:
     with _open(source) as stream:
-        return open_workbook(stream, layout, wanted)
+        return open_workbook(stream, layout, wanted, poll)

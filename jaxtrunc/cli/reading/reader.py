@@ -2,7 +2,6 @@
 
 import hashlib
 import itertools
-import json
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -25,7 +24,7 @@ _ROWS_PER_DOT = 2**18
 
 
 class Layout(NamedTuple):
-    """The layout that the flags pin. A field that is `None` is detected from the file."""
+    """The layout that the flags pin. A field that is `None` is found from the file."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -38,7 +37,7 @@ class Layout(NamedTuple):
     line_end: str | None = None
     quotes: bool | None = None
     width: int | None = None
-    strict: bool = False  # Whether nothing may be detected.
+    strict: bool = False  # Whether nothing may be left to find.
     missing: str | None = None
     ignore_case: bool = False
 
@@ -49,6 +48,7 @@ class Chunk(NamedTuple):
     numbers: np.ndarray  # In float64.
     labels: list[Column]
     excluded: np.ndarray | None = None  # Malformed rows and totals, whose labels count as missing.
+    empty: np.ndarray | None = None  # The rows with nothing in them, if those are skipped.
 
 
 class Table(NamedTuple):
@@ -60,6 +60,7 @@ class Table(NamedTuple):
     decimal: str = "."
     rows: int | None = None  # If the file declares it. A text file's size would reveal its cells.
     dtypes: Sequence[Any] = ()  # The float dtype of each numeric column, if the file declares it.
+    skips_empty: bool = False
 
 
 class Block(NamedTuple):
@@ -69,20 +70,21 @@ class Block(NamedTuple):
     labels: list[Column]  # Text or dates, in the order of `Reader.label_names`.
     sides: dict[str, Column]
     tested: dict[str, Column]
+    # If empty rows are skipped, a mask of the others. Dropping them would reveal their number.
+    filled: np.ndarray | None
 
 
 class Reader:
-    """Reads a table, and keeps a digest of its cells, which is as secret as they are."""
+    """Reads a table, whole or in passes."""
 
     def __init__(self, table: Table, layout: Layout, wanted: Wanted) -> None:
-        self._table, self._wanted, self._ignores_case = table, wanted, layout.ignore_case
+        self._table, self._wanted, self._layout = table, wanted, layout
         self._missing = MissingCodes(layout.missing)
         self._dots = None if table.rows is None else table.rows // _ROWS_PER_DOT
         self._width, self.label_names = len(table.chosen.names), table.chosen.label_names
         self.names = table.chosen.names[: self._width - table.chosen.only_sides]
         self._text_width = len(table.chosen.text_positions)
-        self.are_words, self.digest = table.chosen.are_words, b""
-        self._numbers_digest = b""  # The digest of the numbers, from the last full pass.
+        self.are_words, self._first_pass = table.chosen.are_words, b""
 
     @property
     def description(self) -> str:
@@ -98,42 +100,35 @@ class Reader:
     def whole(self) -> Block | None:
         """All the rows, or `None` if they must be streamed. A table of people never is."""
         parts, count = [self._no_rows()], 0
-        for numbers, labels in self._pass():
+        for numbers, empty, labels in self._pass():
             count += len(numbers)
             entries = count * (self._width + _NUMBERS_PER_LABEL * self._text_width)
             if entries > _MOST_IN_MEMORY and self._wanted.ids is None:
                 return None
-            parts.append([numbers, *map(_decoded, labels)])
-        numbers, *texts = map(np.concatenate, zip(*parts, strict=True))
-        self.digest = self._numbers_digest
-        if texts:
-            written = json.dumps([each.tolist() for each in texts]).encode()
-            self.digest = hashlib.sha256(self.digest + written).digest()
-        return self._block(numbers, *texts)
+            parts.append([numbers, empty, *map(Labels.decoded, labels)])
+        return self._block(*map(np.concatenate, zip(*parts, strict=True)))
 
     def blocks(self) -> Iterator[Block]:
-        """One pass over a table that is not read `whole`."""
-        label_digests = [hashlib.sha256() for _ in range(self._text_width)]
-        for numbers, labels in self._pass():
-            for digest, (codes, texts) in zip(label_digests, labels, strict=True):
-                each = b"".join(
-                    hashlib.sha256(ascii(t).encode()).digest()[:16] for t in (*texts, None)
-                )
-                digest.update(np.frombuffer(each, "V16")[codes].tobytes())
-            yield self._block(numbers, *map(_decoded, labels))
-        digests = self._numbers_digest + b"".join(each.digest() for each in label_digests)
-        if self.digest not in (b"", digests):
+        """One pass over a table that is not read `whole`. Every pass must give the same rows."""
+        digest = hashlib.sha256()
+        for numbers, empty, labels in self._pass():
+            for part in (numbers, empty, *(each.codes for each in labels)):
+                digest.update(part.tobytes())
+            digest.update(ascii([each.texts for each in labels]).encode())
+            yield self._block(numbers, empty, *map(Labels.decoded, labels))
+        if self._first_pass not in (b"", digest.digest()):
             raise UsageError("the file changed while it was being read, so nothing was released")
-        self.digest = digests
+        self._first_pass = digest.digest()
 
     def empty(self) -> Block:
         """A block with these columns and no rows."""
         return self._block(*self._no_rows())
 
     def _no_rows(self) -> list[np.ndarray]:
-        return [np.empty((0, self._width)), *[np.empty(0, object)] * self._text_width]
+        texts = [np.empty(0, object)] * self._text_width
+        return [np.empty((0, self._width)), np.empty(0, bool), *texts]
 
-    def _block(self, numbers: np.ndarray, *found: np.ndarray) -> Block:
+    def _block(self, numbers: np.ndarray, empty: np.ndarray, *found: np.ndarray) -> Block:
         chosen, wanted = self._table.chosen, self._wanted
         labels = [
             self._dates(name, texts) if is_date else Column(Kind.TEXT, texts, name=name)
@@ -145,12 +140,14 @@ class Reader:
         for name in wanted.tested.numbers:
             tested[name] = Column(Kind.NUMBER, beside[name], as_written=written.get(name))
         sides = {name: Column(Kind.NUMBER, beside[name]) for name in wanted.sides}
-        return Block(numbers[:, : len(self.names)], labels, sides, tested)
+        # An empty row has no id, so it is no person's already.
+        filled = ~empty if self._table.skips_empty and wanted.ids is None else None
+        return Block(numbers[:, : len(self.names)], labels, sides, tested, filled)
 
     def _labels(self, chunk: Chunk) -> list[Labels]:
         wanted, chosen = self._wanted, chunk.labels[: len(self.label_names)]
         found = [
-            self._ids(column)
+            person_ids(column, self._layout)
             if name and name == wanted.ids
             else self._texts(column, chunk.excluded, wanted.listed_for(name))
             for name, column in itertools.zip_longest(wanted.labels, chosen)
@@ -164,14 +161,6 @@ class Reader:
         read = {text: dates.parse(text, self._table.chosen.date_order) for text in set(texts)}
         return Column(Kind.DATE, cells.objects([read[text] for text in texts]), name=name)
 
-    def _ids(self, column: Column) -> Labels:
-        """An excluded row keeps its id, or its other cells would decide the number of people."""
-        (codes, texts), missing = (
-            column.ids("--person"),
-            {*map(self._fold, self._missing.for_ids())},
-        )
-        return Labels(codes, [None if text in missing else text for text in map(self._fold, texts)])
-
     def _texts(self, column: Column, excluded: np.ndarray | None, listed: list[str]) -> Labels:
         def key(label: Any) -> str:
             return self._fold(text_of(as_a_cell(column, label)) or "")
@@ -184,29 +173,34 @@ class Reader:
         return Labels(codes if excluded is None else np.where(excluded, -1, codes), kept)
 
     def _fold(self, text: str) -> str:
-        return text.casefold() if self._ignores_case else text
+        return _folded(text, self._layout)
 
-    def _pass(self) -> Iterator[tuple[np.ndarray, list[Labels]]]:
-        digest = hashlib.sha256(str(self._width).encode())
+    def _pass(self) -> Iterator[tuple[np.ndarray, np.ndarray, list[Labels]]]:
         count, dtypes = 0, self._table.dtypes or [np.float64] * self._width
         by_dtype = {each: self._missing.as_numbers(self._table.decimal, each) for each in {*dtypes}}
         codes = [by_dtype[each] for each in dtypes]
         # With people, the number of rows is secret.
         with Progress("reading", self._dots, None if self._wanted.ids is None else False) as bar:
             for chunk in self._table.chunks():
-                # Use one bit pattern for NaN and one for zero, so that the digest is canonical.
                 present = np.isfinite(chunk.numbers)
                 for position, own in enumerate(codes):
                     present[:, position] &= ~np.isin(chunk.numbers[:, position], own)
                 numbers = np.ascontiguousarray(np.where(present, chunk.numbers, np.nan)) + 0.0
-                digest.update(numbers.data)
                 # Advance by rows, since the number of chunks depends on the cells' lengths.
                 for _ in range(count // _ROWS_PER_DOT, (count + len(numbers)) // _ROWS_PER_DOT):
                     bar.advance(1)
                 count += len(numbers)
-                yield numbers, self._labels(chunk)
-        self._numbers_digest = digest.digest()
+                empty = np.zeros(len(numbers), bool) if chunk.empty is None else chunk.empty
+                yield numbers, empty, self._labels(chunk)
 
 
-def _decoded(labels: Labels) -> np.ndarray:
-    return cells.objects([*labels.texts, None])[labels.codes]
+def person_ids(column: Column, layout: Layout) -> Labels:
+    """An excluded row keeps its id, or its other cells would decide the number of people."""
+    missing = {_folded(text, layout) for text in MissingCodes(layout.missing).for_ids()}
+    codes, texts = column.ids("--person")
+    folded = (_folded(text, layout) for text in texts)
+    return Labels(codes, [None if text in missing else text for text in folded])
+
+
+def _folded(text: str, layout: Layout) -> str:
+    return text.casefold() if layout.ignore_case else text

@@ -5,7 +5,7 @@ A quote that starts no well-formed record invalidates only its own line, and nev
 people's lines.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import TextIO
 
 import numpy as np
@@ -17,7 +17,7 @@ _IN_QUOTES = r' *"(?:[^"]|"")*'
 
 
 def batches(stream: TextIO, delimiter: str, quotes: bool) -> Iterator[pl.Series]:
-    """The records of `stream`, some megabytes at a time."""
+    """The records of `stream`, some megabytes at a time. `delimiter` may list several."""
     waiting: list[str] = []
     while more := stream.readlines(max(_BATCH_CHARACTERS, sum(map(len, waiting)))):
         if quotes:
@@ -25,12 +25,35 @@ def batches(stream: TextIO, delimiter: str, quotes: bool) -> Iterator[pl.Series]
         else:
             records = pl.Series(more, dtype=pl.String)
         yield records
-    yield from_lines(waiting, delimiter)
+    yield _joined(waiting, delimiter, is_last=True)[0]
 
 
-def from_lines(lines: list[str], delimiter: str) -> pl.Series:
-    """The records in `lines`, which keep their line ends."""
-    return _joined(lines, delimiter, is_last=True)[0]
+def after(batches: Iterable[pl.Series], above: int) -> Iterator[pl.Series]:
+    """The same `batches`, without their first `above` records."""
+    for batch in batches:
+        if len(batch) > above:
+            yield batch[above:]
+        above = max(above - len(batch), 0)
+
+
+def are_empty(records: pl.Series, delimiter: str) -> np.ndarray:
+    """Whether each record has nothing in any cell."""
+    return ~records.str.contains(rf"[^\s\x22\x1a{escaped(delimiter)}]").to_numpy()
+
+
+def rows(
+    records: pl.Series, delimiter: str, quotes: bool, width: int
+) -> tuple[pl.Series, np.ndarray]:
+    """Each record's cells, and whether it is malformed. If so it is still split, to keep its id."""
+    cells = split(records, delimiter, quotes)
+    malformed = cells.is_null().to_numpy(writable=True)  # A quote is not closed.
+    # In a row with more cells than the table has columns, no cell's column is certain.
+    too_long = (cells.list.len() > width).fill_null(False).arg_true()
+    overflows = cells.gather(too_long).list.slice(width).list.join("").str.contains(r"[^\s\x22]")
+    malformed[too_long.filter(overflows).to_numpy()] = True
+    if cells.null_count():
+        cells = cells.zip_with(cells.is_not_null(), _split_loosely(records, delimiter))
+    return cells, malformed
 
 
 def split(records: pl.Series, delimiter: str, quotes: bool = True) -> pl.Series:
@@ -46,7 +69,7 @@ def split(records: pl.Series, delimiter: str, quotes: bool = True) -> pl.Series:
     return records.to_frame("record").select(whole).to_series()
 
 
-def split_loosely(records: pl.Series, delimiter: str) -> pl.Series:
+def _split_loosely(records: pl.Series, delimiter: str) -> pl.Series:
     """As `split`, but an unclosed quote is text, and a cell may continue after a closing one."""
     mark = escaped(delimiter)
     ended = records.str.strip_chars_end(_ENDS) + delimiter
@@ -70,13 +93,13 @@ def all_unquoted(cells: pl.Series) -> pl.Series:
 
 
 def escaped(delimiter: str) -> str:
-    """The delimiter, escaped for a regular expression."""
-    return f"\\x{{{ord(delimiter):x}}}"
+    """The delimiters, escaped for a regular expression."""
+    return "".join(f"\\x{{{ord(each):x}}}" for each in delimiter)
 
 
 def _cell(delimiter: str) -> str:
     mark = escaped(delimiter)
-    return rf'(?:{_IN_QUOTES}" *| *(?:[^" {mark}][^{mark}]*)?){mark}'
+    return rf'(?:{_IN_QUOTES}" *| *(?:[^" {mark}][^{mark}]*)?)[{mark}]'
 
 
 def _joined(lines: list[str], delimiter: str, *, is_last: bool) -> tuple[pl.Series, list[str]]:
@@ -91,7 +114,7 @@ def _joined(lines: list[str], delimiter: str, *, is_last: bool) -> tuple[pl.Seri
     # Each line as it reads when a quote is open before it.
     inside = '"' + series.str.strip_chars_end(_ENDS)
     stops = (~inside.str.contains(f"{cells}{_IN_QUOTES}$")).arg_true().to_numpy()
-    closes = (inside + delimiter).str.contains(f"{cells}$").to_numpy()
+    closes = (inside + delimiter[0]).str.contains(f"{cells}$").to_numpy()
 
     records: list[str] = []
     done = 0

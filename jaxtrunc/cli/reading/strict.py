@@ -1,4 +1,4 @@
-"""The flags that `--strict` requires, so that the layout is not detected from the rows."""
+"""The flags that `--strict` requires, so that nothing is left to a vote."""
 
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading.columns import Wanted
@@ -23,8 +23,7 @@ def require_pinned(layout: Layout, wanted: Wanted) -> None:
             "--skip": layout.skip,
             "--header or --no-header": layout.header,
             "--width": layout.header or layout.width,
-            # Skipping them would let a row's cells change the number of rows.
-            "--empty-rows keep": layout.empty_rows == "keep" or None,
+            "--empty-rows": layout.empty_rows,
         }
     if missing := [flag for flag, value in given.items() if value is None]:
         raise UsageError(f"--strict needs the whole layout: pass {', '.join(missing)}")

@@ -13,7 +13,8 @@ import polars as pl
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import numbers
 from jaxtrunc.cli.reading.columns import Wanted
-from jaxtrunc.cli.reading.grid import SAMPLE_ROWS, find_grid
+from jaxtrunc.cli.reading.grid import find_grid
+from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
 
@@ -28,16 +29,17 @@ _NOT_XML = re.compile(
 _NOT_A_NUMBER = re.compile(rb"<v>\s*[+-]?(?:s?nan|inf|infinity)\s*</v>", re.I)
 
 
-def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted) -> Table:
+def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted, poll: Poll) -> Table:
     """The table on the sheet that `layout` names, or on the first."""
     title, others, rows = _sheet(stream, layout.sheet)
-    start = rows[: (layout.skip or 0) + SAMPLE_ROWS]
-    # Only numbers that were typed as text have a decimal mark to detect.
-    sample = [
-        [_text(row, position, decimal=None) for position in range(_width(row))] for row in start
-    ]
+    while rows and all(
+        cell is None for cell in rows[-1]
+    ):  # Formatting alone makes a sheet store empty rows.
+        rows.pop()
+    lines = pl.Series([*map(_as_record, rows)], dtype=pl.String)
     try:
-        grid = find_grid(sample, layout, wanted)
+        as_text = layout._replace(delimiter=",", quotes=True)
+        grid = find_grid(lambda _: iter([lines]), as_text, wanted, poll)
     except UsageError as error:
         if layout.sheet is not None or not others:
             raise
@@ -45,7 +47,7 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted) -> Table:
             f"no table was read from the first sheet, {title!r}: choose one with --sheet, of "
             f"{', '.join([title, *others])}. If it is the right one, {error}"
         ) from error
-    body = [row for row in rows[grid.first_row :] if grid.keep_empty or _width(row)]
+    body = rows[grid.first_row :]
 
     def column(position: int, decimal: str) -> pl.Series:
         return pl.Series([_text(row, position, decimal) for row in body], dtype=pl.String)
@@ -53,13 +55,20 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted) -> Table:
     totals, chosen = numbers.are_totals(column(0, ".")) & grid.has_totals, grid.chosen
 
     def chunks() -> Iterator[Chunk]:
-        values = [numbers.parse(column(p, grid.decimal), grid.decimal) for p in chosen.positions]
+        values = [numbers.parse(column(p, grid.decimal[0]), grid.decimal) for p in chosen.positions]
         matrix = np.where(totals[:, None], np.nan, np.reshape(values, (len(values), len(body))).T)
-        yield Chunk(
-            matrix, [read_column("x", column(p, ".")) for p in chosen.text_positions], totals
-        )
+        labels = [read_column("x", column(p, ".")) for p in chosen.text_positions]
+        empty = np.array([not _width(row) for row in body], bool) if grid.skips_empty else None
+        yield Chunk(matrix, labels, totals, empty)
 
-    return Table(chosen, f"xlsx as --sheet {title!r} {grid.dialect}", chunks, grid.decimal)
+    dialect = f"xlsx as --sheet {title!r} {grid.dialect}"
+    return Table(chosen, dialect, chunks, grid.decimal, skips_empty=grid.skips_empty)
+
+
+def _as_record(row: tuple) -> str:
+    """The row as a line of CSV. Only a number that was typed as text shows a decimal mark."""
+    cells = (_text(row, position, None).replace('"', '""') for position in range(_width(row)))
+    return ",".join(f'"{cell}"' for cell in cells)
 
 
 def _sanitised(stream: BinaryIO) -> BinaryIO:
@@ -91,7 +100,8 @@ def _sheet(stream: BinaryIO, name: str | None) -> tuple[str, list[str], list[tup
 def _text(row: tuple, position: int, decimal: str | None) -> str:
     cell: Any = row[position] if position < len(row) else None
     if isinstance(cell, float):
-        return f"{cell:.0f}" if decimal is None else repr(cell).replace(".", decimal)
+        unmarked = f"{cell:.0f}" if cell.is_integer() else f"{cell:.0e}"
+        return unmarked if decimal is None else repr(cell).replace(".", decimal)
     return "" if cell is None else str(cell)
 
 

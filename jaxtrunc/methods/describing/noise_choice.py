@@ -10,7 +10,7 @@ from jaxtrunc.privacy.accounting.cost import largest_mu
 _USUAL_EPSILON, _USUAL_DELTA = 1.0, 1e-6  # They stand in for values that are traced.
 
 
-def best_norm(numbers: int, labels: int, rows: float, epsilon: Any, delta: Any) -> int:
+def best_norm(numbers: float, labels: int, rows: float, epsilon: Any, delta: Any) -> int:
     """1 for Laplace noise or 2 for Gaussian, for `rows` rows and so many columns of each kind.
 
     It is the one that leaves less noise in the histograms, once locating has had its share.

@@ -9,6 +9,7 @@ from jax import Array
 
 from jaxtrunc._core import checks
 from jaxtrunc._core.precision import in_precision, needs_double, with_precision
+from jaxtrunc.privacy.binding import bound
 from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.partition import on_disjoint_chunks
 
@@ -51,6 +52,8 @@ def boost(
     x = table.as_table(x)
     checks.one_key(key)
     chunks = checks.whole_number("chunks", chunks, most=1024)
+    # Or the chunks without a changed row would repeat their noise, and so show where it is.
+    key = bound(key, x, "boost", estimator, chunks, point)
 
     def compute(dtype: Any, key: Array, x: Any) -> T:
         rows = jnp.asarray(in_precision(x, dtype))

@@ -45,7 +45,7 @@ def bounding_box(
     neighbours contain the untruncated mean, except with probability `failure`.
 
     Args:
-        key: A secret key, for this call alone.
+        key: A secret key.
         family: The family whose sufficient statistic is binned.
         x: The rows, as for `fit`.
         epsilon: What this call costs.
@@ -64,7 +64,7 @@ def bounding_box(
         >>> bool(np.all(abs(box.center - 3) < box.half_width))
         True
     """
-    grant, x, problem = checked_density(key, family, x, epsilon, delta, survival)
+    grant, x, problem = checked_density("bounding_box", **locals())
     require_capacity_for_statistics(x, problem)
     return find_box(grant, x, problem, checked_assumptions(spectrum, mass, failure))
 

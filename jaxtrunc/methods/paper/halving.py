@@ -53,7 +53,7 @@ def warm_start(
     The number of rounds grows as the logarithm of `radius`.
 
     Args:
-        key: A secret key, for this call alone.
+        key: A secret key.
         family: A family that matches moments in closed form.
         x: The rows, as for `fit`.
         epsilon: What this call costs.
@@ -72,7 +72,7 @@ def warm_start(
         >>> jt.stages.warm_start(key, mean, z, center=0, radius=99, **budget).theta.round().tolist()
         [3.0, 3.0]
     """
-    grant, x, problem = checked_density(key, family, x, epsilon, delta, survival)
+    grant, x, problem = checked_density("warm_start", **locals())
     center = checks.real_array("center", center, ranks=(0, 1))
     radius = checks.positive_array("radius", radius)
     require_capacity_for_statistics(x, problem)

@@ -46,7 +46,7 @@ def precondition(
     The number of rounds grows as `log(high / low)`, for the bounds in `spectrum`.
 
     Args:
-        key: A secret key, for this call alone.
+        key: A secret key.
         family: A `GaussianCovariance`.
         x: The rows, as for `fit`.
         epsilon: What this call costs.
@@ -67,7 +67,7 @@ def precondition(
     """
     if checked_family(family).orders != (2,):
         raise TypeError("family must be a GaussianCovariance")
-    grant, x, problem = checked_density(key, family, x, epsilon, delta, survival)
+    grant, x, problem = checked_density("precondition", **locals())
     require_within_limits(x, problem, integrates=False)
     return find_preconditioner(grant, x, problem, checked_assumptions(spectrum, mass, failure))
 

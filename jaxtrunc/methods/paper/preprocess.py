@@ -6,6 +6,7 @@ from typing import Any
 from jax import Array
 
 from jaxtrunc._core import checks
+from jaxtrunc.privacy.binding import bound
 from jaxtrunc.privacy.input import table
 from jaxtrunc.privacy.queries.preprocessing import surviving_rows
 
@@ -39,4 +40,5 @@ def preprocess(
     dummy = checks.real_array("dummy", dummy, ranks=(0, 1))
     checks.matches_columns("dummy", dummy, 1 if x.ndim == 1 else x.shape[1])
     survival = checks.function("survival", survival)
+    key = bound(key, x, "preprocess", n, survival, dummy)
     return surviving_rows(key, x, survival, dummy, n=checks.whole_number("n", n))

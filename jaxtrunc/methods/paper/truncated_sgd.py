@@ -75,7 +75,7 @@ def dp_sgd(
     `2 distance / s` of `theta`. With `accounting="formula"`, the time grows as `rows^2`.
 
     Args:
-        key: A secret key, for this call alone.
+        key: A secret key.
         family: A family that has a sampler.
         x: The rows, as for `fit`.
         epsilon: What this call costs.
@@ -105,7 +105,7 @@ def dp_sgd(
         >>> bool(np.linalg.norm(end.theta - 3) < 2.01)
         True
     """
-    grant, x, problem = checked_density(key, family, x, epsilon, delta, survival)
+    grant, x, problem = checked_density("dp_sgd", **locals())
     known = checked_assumptions(spectrum, mass)
     steps = checked_accounting(accounting, steps)
     if not family.has_sampler or (center is None and not family.has_closed_form):

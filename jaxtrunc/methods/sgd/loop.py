@@ -41,7 +41,7 @@ def sgd_init(
     different rows. It has JAX's default precision, so float64 needs `jax_enable_x64`.
 
     Args:
-        key: A secret key, for this call alone.
+        key: A secret key.
         family: A family or a regression.
         x: The rows, as for `fit`.
         epsilon: What this call and all the steps cost together.
@@ -61,7 +61,7 @@ def sgd_init(
         >>> state
         SGDState(<secret>)
     """
-    grant, x, problem = checked_problem(key, family, x, epsilon, delta, survival)
+    grant, x, problem = checked_problem("sgd_init", **locals())
     if family.has_response:
         require_regression(problem, truncation)
     if family.is_descriptive or family.is_loss:

@@ -1,10 +1,12 @@
 """A budget before it is opened, and every way in which one is divided."""
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxtrunc._core import checks
@@ -16,7 +18,7 @@ from jaxtrunc.privacy.accounting.calibration import (
     SMALLEST_DELTA,
     is_valid_budget,
 )
-from jaxtrunc.privacy.accounting.cost import Budget
+from jaxtrunc.privacy.accounting.cost import Budget, largest_mu
 from jaxtrunc.privacy.noise.exact_noise import MOST_VALUES, proof_covers
 from jaxtrunc.privacy.noise.randomness import draw_words, fork, gives_exact_noise, with_noise
 
@@ -26,7 +28,11 @@ THRESHOLD_FRACTION = 1e-3
 
 
 class Grant(NamedTuple):
-    """The caller's key and the budget to spend with it. Like a key, it must be used only once."""
+    """The caller's key and the budget to spend with it. Like a key, it must be used only once.
+
+    A whole grant may be opened for either kind of noise. A part is bound to one kind by its type,
+    since shares of `mu^2` and of `epsilon` do not add up.
+    """
 
     key: Array
     epsilon: Any
@@ -35,6 +41,16 @@ class Grant(NamedTuple):
     hidden: Any = 0.0  # The part of `delta` spent on the threshold in finding labels.
     fit_id: Any = None  # See `Budget`.
     repeats: Any = None  # How many times each query is charged: a person's groups. By default, 1.
+
+    @property
+    def norm(self) -> int | None:
+        """2 if it is bound to Gaussian noise, 1 if to Laplace noise, and else `None`."""
+        return None if self.portion is None else 2
+
+    def _bound_to(self, norm: int) -> "Grant":
+        if self.norm not in (None, norm):
+            raise TypeError("the parts of a grant must all be opened for the same kind of noise")
+        return (Grant if norm == 2 else LaplaceGrant)(*self)
 
     @property
     def _own(self) -> Any:
@@ -46,6 +62,7 @@ class Grant(NamedTuple):
 
     def open(self, has_thresholds: bool = False) -> Account:
         """An account for Gaussian queries, which holds the whole grant."""
+        self._bound_to(2)
         # See `account.set_aside`.
         epsilon, delta = self.epsilon + jnp.log1p(-self.hidden), self.delta - self.hidden
         account = open_account(self.key, epsilon, delta, has_thresholds)
@@ -58,6 +75,7 @@ class Grant(NamedTuple):
         """An account for Gaussian queries if `norm` is 2, and for Laplace ones if it is 1."""
         if norm == 2:
             return self.open()
+        self._bound_to(1)
         valid = is_valid_budget(self.epsilon, 0.5) & (self.delta >= 0) & (self.delta < 1)
         epsilon = jnp.where(valid, self.epsilon, 0.5) * self._usable * (1 - MARGIN)
         key, zero = draw_words(self.key, 0)[1], jnp.zeros_like(epsilon)
@@ -67,13 +85,36 @@ class Grant(NamedTuple):
         """The noise's standard deviation for a query given the whole grant. The key is not used."""
         return _whole_sigma(self._replace(key=jax.random.key(0)), norm, sensitivity)
 
-    def part(self, share: Any) -> tuple["Grant", "Grant"]:
-        """Split into that `share` and the rest. Both must be opened for the same kind of noise."""
+    def part(self, share: Any, norm: int = 2) -> tuple["Grant", "Grant"]:
+        """Split into that `share` and the rest, both bound to the noise of that `norm`."""
+        whole = self._bound_to(norm)
         own, other = fork(self.key)
         return (
-            self._replace(key=own, portion=self._own * share),
-            self._replace(key=other, portion=self._own * (1 - share)),
+            whole._replace(key=own, portion=self._own * share),
+            whole._replace(key=other, portion=self._own * (1 - share)),
         )
+
+    def for_noise(self, norm: int) -> "Grant":
+        """What is left, for that kind of noise. Only Laplace noise may be followed by the other.
+
+        Laplace queries cost a pure `e`. Their answers may have chosen the noise that follows, so
+        that is `(epsilon - e, delta)`-DP of either kind, and the total holds by basic composition.
+        """
+        if (self.norm, norm) != (1, 2):
+            return self
+        epsilon, delta = float(self.epsilon), float(self.delta)
+        left = epsilon * self._own
+
+        def ratio(hidden: float) -> float:
+            mus = [largest_mu(e + math.log1p(-hidden), delta - hidden) for e in (left, epsilon)]
+            return mus[0] / mus[1]
+
+        portion = min(ratio(0), ratio(THRESHOLD_FRACTION * min(delta, epsilon))) ** 2
+        return Grant(*self)._replace(portion=np.float64(portion))
+
+    def with_key(self, key: Array) -> "Grant":
+        """The same grant, with the key that `binding` gave for its call."""
+        return self._replace(key=key)
 
     def in_each_of(self, groups: int) -> "Grant":
         """The grant for a table where a person may be in that many groups. See `privacy.groups`."""
@@ -83,6 +124,8 @@ class Grant(NamedTuple):
         """Grants with those fractions of `epsilon` and `delta`, by basic composition."""
         if min(shares) < 0 or sum(shares) > 1:
             raise ValueError("the shares of a grant must be non-negative and sum to at most 1")
+        if self.portion is not None:
+            raise TypeError("only a whole grant can be split by basic composition")
         keys = jax.random.split(self.key, len(shares))
         # A delta of 1 or more is invalid, but its fractions would each look valid.
         epsilon = jnp.where(self.delta < 1, self.epsilon, 0)
@@ -116,6 +159,14 @@ class Grant(NamedTuple):
         if self.portion is not None:
             shares["overhead"] = 1 - self.portion
         return Budget(self.epsilon, delta, mu, account.threshold_delta, shares, exact, self.fit_id)
+
+
+class LaplaceGrant(Grant):
+    """A grant that is bound to Laplace noise."""
+
+    @property
+    def norm(self) -> int:
+        return 1
 
 
 def checked_grant(key: Array, epsilon: Any, delta: Any, may_be_pure: bool = False) -> Grant:

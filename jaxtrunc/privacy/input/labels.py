@@ -22,6 +22,10 @@ class Labels(NamedTuple):
         found = [places.get(text, places.get(None, -1)) for text in self.texts]
         return np.array([*found, -1], np.int32)[self.codes]
 
+    def decoded(self) -> np.ndarray:
+        """Each row's text, or `None`."""
+        return cells.objects([*self.texts, None])[self.codes]
+
     def only(self, kept: np.ndarray | None) -> "Labels":
         """The same column, with missing labels in the rows that are not `kept`."""
         return self if kept is None else self._replace(codes=np.where(kept, self.codes, -1))

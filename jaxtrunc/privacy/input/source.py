@@ -17,7 +17,7 @@ T = TypeVar("T")
 # The sample that is kept in memory, for locating and the early steps.
 _SAMPLE_ROWS, _SAMPLE_ENTRIES, FEWEST_SAMPLE_ROWS = 2**20, 2**23, 2**14
 _SLICE_ENTRIES = 2**20
-_FEWEST_FOR_A_WIDTH = 1_000  # Rows. As many decide the layout of a file.
+_FEWEST_FOR_A_WIDTH = 1_000  # Rows.
 
 
 def is_source(x: Any) -> bool:
@@ -124,10 +124,10 @@ class Source:
         self.dtype = np.float64 if needs_double(self.first) else np.float32
         self.count = 0
 
-    def sample(self, rng: np.random.Generator) -> np.ndarray:
-        """Make the first pass: count the rows, and keep all of them, or else a shuffled sample."""
+    def sample(self, rng: np.random.Generator, seen: Callable = np.asarray) -> np.ndarray:
+        """The first pass, through `seen`: count the rows, and keep all or a shuffled sample."""
         first = [in_precision(self.first, self.dtype)]
-        chunks = itertools.chain(first, self._checked(self._first_pass))
+        chunks = map(seen, itertools.chain(first, self._checked(self._first_pass)))
         sample, self.count = reservoir(chunks, sample_size(first[0].shape[1]), rng, np.concatenate)
         return sample
 

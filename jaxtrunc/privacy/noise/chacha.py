@@ -1,7 +1,7 @@
 """ChaCha20 (RFC 8439) as a JAX random generator, with a 256-bit key.
 
-Bits, split keys and folded keys are read from streams with different nonces, so none reveals
-anything about another.
+Bits, and keys that are split, folded or bound to a call, are read from streams with different
+nonces, so none reveals anything about another.
 """
 
 import math
@@ -13,7 +13,7 @@ from jax import Array, lax
 from jax.extend.random import define_prng_impl
 
 KEY_WORDS = 8
-_BITS, _SPLIT, _FOLD = range(3)
+_BITS, _SPLIT, _FOLD, _BIND = range(4)
 _CONSTANTS = np.frombuffer(b"expand 32-byte k", "<u4")
 
 
@@ -45,6 +45,11 @@ def blocks(key: Array, counters: Array, nonce: Array) -> Array:
 def _stream(key: Array, count: int, use: int, label: Array | int = 0) -> Array:
     nonce = jnp.stack([jnp.uint32(use), jnp.uint32(label), jnp.uint32(0)])
     return blocks(key, jnp.arange(-(-count // 16), dtype=jnp.uint32), nonce).ravel()[:count]
+
+
+def for_binding(key: Array, count: int) -> Array:
+    """`count` words that no JAX function draws from this `key`."""
+    return _stream(key, count, _BIND)
 
 
 def _seed(seed: Array) -> Array:

@@ -9,7 +9,7 @@ from jax.ad_checkpoint import checkpoint_name
 
 NOISE, NOISE_SCALE = "jaxtrunc.noise", "jaxtrunc.noise_scale"
 NOISY_ANSWER, SHOWN_BINS = "jaxtrunc.noisy_answer", "jaxtrunc.shown_bins"
-PUBLIC_WORDS = "jaxtrunc.public_words"
+PUBLIC_WORDS, BOUND_KEY = "jaxtrunc.public_words", "jaxtrunc.bound_key"
 
 
 def mark(name: str, value: Array) -> Array:

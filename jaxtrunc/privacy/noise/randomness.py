@@ -3,7 +3,6 @@
 A key's type decides its noise. A ChaCha20 key gets exact noise, and any other key fast noise.
 """
 
-import hmac
 import secrets
 from typing import Any, Literal
 
@@ -22,10 +21,11 @@ _HOST_WORDS = 2**18
 
 
 def secret_key() -> Array:
-    """A fresh 256-bit ChaCha20 key from the operating system, for one release, with exact noise.
+    """A fresh 256-bit ChaCha20 key from the operating system, which gives exact noise.
 
-    Whoever knows the key can subtract the noise, and comparing two releases from one key can cancel
-    it. For several releases, use `jax.random.split` or call this again.
+    Whoever knows the key can subtract the noise. The noise also depends on the rows and the other
+    arguments, so the very same call repeats its release, and any other call with this key is simply
+    a second release, with independent noise.
 
     Returns:
         A JAX key.
@@ -51,11 +51,6 @@ def key_from_bytes(secret: bytes) -> Array:
 def gives_exact_noise(key: Array) -> bool:
     """Whether `key` is a ChaCha20 key."""
     return key.dtype == jax.random.key_dtype(CHACHA20)
-
-
-def signature(key: Array, message: bytes) -> str:
-    """The HMAC-SHA256 of `message` under `key`. It reveals nothing about a secret key."""
-    return hmac.new(np.asarray(jax.random.key_data(key)).tobytes(), message, "sha256").hexdigest()
 
 
 def with_noise(key: Array, noise: Any) -> Array:

@@ -62,7 +62,7 @@ def common_labels(
         sigmas, whole = -np.log(2 * lone) / 2**0.5, 2**1.5 * k / epsilon
     share = (sigmas * whole / (_AIMED_FRACTION * part * max(rows, 1))) ** norm
     own, rest = grant._replace(hidden=np.float64(hidden)).part(
-        np.clip(share, _LEAST_SHARE, most_share)
+        np.clip(share, _LEAST_SHARE, most_share), norm
     )
     slots = min(size_class(rows, 1), _MOST_SLOTS)
     least, counts, candidates = max(-(-rows // slots), 1), np.zeros((k, slots)), []

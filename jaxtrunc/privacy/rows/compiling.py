@@ -13,6 +13,7 @@ from jaxtrunc._core.precision import floats_as, in_precision, needs_double, with
 from jaxtrunc._core.tracing import is_transforming
 from jaxtrunc.privacy.accounting.account import Account, forbid_gradients
 from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.privacy.accounting.paying import rows_were_asked
 from jaxtrunc.privacy.noise.summation import is_compensated
 
 T = TypeVar("T")
@@ -24,7 +25,7 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     def traced(secret: Any, x: Array, public: tuple, fixed: tuple, is_nested: bool) -> T:
         x, public = forbid_gradients((x, floats_as(public, x.dtype)))
         if isinstance(secret, Grant):
-            secret = Grant(secret.key, *forbid_gradients(floats_as(secret[1:], x.dtype)))
+            secret = type(secret)(secret.key, *forbid_gradients(floats_as(secret[1:], x.dtype)))
         if is_nested:  # The caller's own `jit` chooses the compiler's options.
             secret = _void_unless(is_compensated(x.dtype), secret)
         with jax.default_matmul_precision("highest"):
@@ -37,9 +38,11 @@ def compiled(function: Callable[..., T]) -> Callable[..., T]:
     @functools.wraps(function)
     def call(secret: Any, x: Any, *public: Any, **fixed: Any) -> T:
         def run(dtype: Any, secret: Any, x: Any, public: tuple) -> T:
-            return program(
-                secret, in_precision(x, dtype), public, (*fixed.items(),), is_transforming()
-            )
+            is_nested = is_transforming()
+            answers = program(secret, in_precision(x, dtype), public, (*fixed.items(),), is_nested)
+            if not is_nested:
+                rows_were_asked()
+            return answers
 
         return with_precision(run, wants_double=needs_double(x), inputs=(secret, x, public))
 

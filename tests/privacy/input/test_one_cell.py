@@ -17,10 +17,11 @@ import jaxtrunc as jt
 from jaxtrunc._core.labels import text_of
 from jaxtrunc.api.arranging import arrange
 from jaxtrunc.api.fitting import bound
-from jaxtrunc.privacy.accounting.grant import Grant
+from jaxtrunc.api.terms import Terms
 from jaxtrunc.privacy.input import cells as reading
 from jaxtrunc.privacy.input.containers import read_column
 from jaxtrunc.privacy.input.labels import factorized
+from tests.support import exact_key
 
 N = 24
 
@@ -91,8 +92,10 @@ def arranged(role, column, rng):
         ),
         "cell": (jt.Counts([(True, 0), (False, 1), (True, 2)]), {"a": y > 0, "b": column}, {}),
     }[role]
-    given = bound(None, family, x, {"epsilon": 1.0, "delta": 1e-6, "max_rows": 2} | given)
-    ready = arrange(Grant(jax.random.key(0), 1.0, 1e-6), family, given, True)
+    # People are shuffled by the key, and a secret one would follow the cell.
+    key = jax.random.key(0) if "person" in role else exact_key()
+    given = bound(key, family, x, {"epsilon": 1.0, "delta": 1e-6, "max_rows": 2} | given)
+    ready = arrange(family, given, Terms())
     rows = ready.x.take(np.arange(ready.x.shape[0])) if given["person"] else ready.x
     public = rows.shape, rows.dtype, ready.columns, ready.found.groups, repr(ready.problem)
     return public, rows.reshape(N, -1)

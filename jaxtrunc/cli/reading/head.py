@@ -1,0 +1,169 @@
+"""The head of a file: its lines down to the header, which are public.
+
+They are read from the top, and no line is looked at until all above it have proved to be titles.
+Where a line does not speak for itself, the rows vote.
+"""
+
+import functools
+import itertools
+import re
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+import polars as pl
+
+from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.reading import columns, dates, numbers, records
+from jaxtrunc.cli.reading.poll import Poll, Tally
+from jaxtrunc.cli.reading.reader import Layout
+from jaxtrunc.cli.reading.voters import Voters, of_rows
+
+# In order of precedence. A comma comes late, since it may be a decimal mark.
+_MARKS = "\t;|,"
+_MOST_TITLES, _WIDEST = 1_000, 4_096
+_PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
+
+# A pass over a file's records, given the delimiters after which a quote may open a cell.
+Batches = Callable[[str], Iterator[pl.Series]]
+
+
+class Head(NamedTuple):
+    """Where the table starts."""
+
+    delimiter: str
+    # A quote opens a cell after any of these, so that a wrong guess cannot split a quoted row.
+    openers: str
+    skip: int
+    first: list[str]  # The cells of its first line, unless that is known to be a row.
+    header: bool | None  # `None` while it is in doubt.
+    has_titles: bool  # Whether lines with text were found to be above it.
+
+
+class HeadFinder:
+    """Finds whatever the `layout` does not pin of the delimiter, the titles and the width."""
+
+    def __init__(
+        self, batches: Batches, layout: Layout, wanted: columns.Wanted, poll: Poll
+    ) -> None:
+        self._batches, self._layout, self._wanted, self._poll = batches, layout, wanted, poll
+        self._quotes, self._skip = layout.quotes is not False, layout.skip or 0
+        self._marks = layout.delimiter or _MARKS
+        self._candidates = layout.delimiter or f"{_MARKS} "
+        self._are_fuller = functools.cache(self._vote_on_fuller)
+
+    def find(self) -> Head:
+        """The head. A line that holds a name which the user gave is the header, at no cost."""
+        layout, has_people = self._layout, self._wanted.ids is not None
+        if layout.header is False:
+            self._first(lambda line: True)
+            if has_people and not (layout.delimiter and layout.width):
+                raise UsageError("with --person, --no-header needs --delimiter and --width")
+            return self._head(layout.delimiter or self._voted_delimiter() or ",", self._skip, None)
+        start, line = self._first(lambda line: bool(line.strip(f'{self._candidates}\r\n"')))
+        own = self._delimiter_of(line)
+        if (layout.skip is not None and layout.delimiter) or self._speaks_for_itself(line):
+            return self._head(own, start, line)
+        if has_people:  # No row can vote before its person is known, but a header has two names.
+            skip, line = self._first(lambda line: len(self._filled(line)) > 1)
+            return self._head(self._delimiter_of(line), skip, line, skip > start)
+        voted = self._voted_delimiter()
+        if voted is None or (voted == " " and layout.delimiter is None):
+            # Spaces may be within the cells of a single column, so they prove no line a title.
+            is_spaced = voted is not None and len(self._cells(line, " ")) > 1
+            return self._head(" " if is_spaced else own, start, line)
+        skip, line = self._first(lambda line: not self._is_title(line, voted))
+        return self._head(voted, skip, line, skip > start)
+
+    def width(self, head: Head) -> int:
+        """The number of cells in most rows of a table that has no header."""
+        if self._wanted.ids is None:
+            choices = np.minimum(self._widths(head.delimiter), _WIDEST) - 1
+            if (leader := self._leader(choices, _WIDEST)) is not None:
+                return leader + 1
+        if not head.first:
+            raise UsageError("the number of cells in a row could not be found: pass --width")
+        return len(head.first)
+
+    def _head(self, delimiter: str, skip: int, line: str | None, has_titles: bool = False) -> Head:
+        cells = [] if line is None else self._cells(line, delimiter)
+        header = True if self._wanted.is_named_in(cells) else self._layout.header
+        openers = self._candidates if delimiter == " " else self._marks
+        return Head(delimiter, openers, skip, cells, header, has_titles)
+
+    def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
+        lines = itertools.chain.from_iterable(self._batches(self._marks))
+        for skip, line in itertools.islice(enumerate(lines), self._skip, self._skip + _MOST_TITLES):
+            if self._layout.skip is not None or starts_table(line):
+                return skip, line
+        raise UsageError("the file has no table in it")
+
+    def _cells(self, line: str, delimiter: str) -> list[str]:
+        (cells,) = records.split(pl.Series([line]), delimiter, self._quotes).to_list()
+        return [(records.unquoted(cell) if self._quotes else cell).strip() for cell in cells or []]
+
+    def _filled(self, line: str) -> list[str]:
+        return [*filter(None, self._cells(line, self._delimiter_of(line)))]
+
+    def _delimiter_of(self, line: str) -> str:
+        """The mark that gives the most cells. Spaces must give a name that was asked for."""
+        best = max(self._marks, key=lambda mark: len(self._cells(line, mark)))
+        if self._layout.delimiter or len(self._cells(line, best)) > 1:
+            return best
+        words, is_named = self._cells(line, " "), self._wanted.is_named_in
+        # A table of people has two columns or more.
+        is_spaced = is_named(words) or (self._wanted.ids and are_values(words).all())
+        return " " if len(words) > 1 and is_spaced and not is_named(self._cells(line, ",")) else ","
+
+    def _speaks_for_itself(self, line: str) -> bool:
+        """Whether it has a name that was asked for, or is plainly three names or more."""
+        if (delimiter := self._delimiter_of(line)) == " ":  # A title may mention a name.
+            return False
+        if self._wanted.is_named_in(cells := self._filled(line)):
+            return True
+        rivals = [m for m in self._marks if m != delimiter and len(self._cells(line, m)) > 1]
+        return len(cells) > 2 and not (rivals or _PROSE.match(line) or are_values(cells).any())
+
+    def _is_title(self, line: str, delimiter: str) -> bool:
+        filled = [*filter(None, cells := self._cells(line, delimiter))]
+        if filled and numbers.are_numbers(filled).all():
+            return False
+        if len(cells) < 2 or not filled:
+            return True
+        is_plain = delimiter == self._delimiter_of(line) and self._speaks_for_itself(line)
+        return not is_plain and self._are_fuller(delimiter, len(cells), len(filled))
+
+    def _vote_on_fuller(self, delimiter: str, width: int, filled: int) -> bool:
+        """Whether most rows are wider than such a line, or have twice as many cells filled."""
+        cells, are_wider = records.rows(self._voters.records, delimiter, self._quotes, width)
+        own = cells.list.eval(pl.element().str.contains(r"[^\s\x22]")).list.sum().to_numpy()
+        return self._leader(np.where(own > 0, are_wider | (own >= 2 * filled), -1), 2) == 1
+
+    def _voted_delimiter(self) -> str | None:
+        """The first delimiter that splits most rows, if any does."""
+        lines, options = self._voters.records.str.strip_chars(), [*self._candidates, None]
+        splits = [self._widths(each) > 1 for each in self._candidates]
+        if self._layout.delimiter is None:  # Spaces may group thousands.
+            splits[-1] &= ~numbers.are_numbers(lines)
+        splits.append((lines != "").to_numpy())
+        leader = self._leader(np.where(np.any(splits, 0), np.argmax(splits, 0), -1), len(options))
+        if leader is None and self._layout.header is False:
+            raise UsageError("the delimiter could not be found: pass --delimiter")
+        return None if leader is None else options[leader]
+
+    def _widths(self, delimiter: str) -> np.ndarray:
+        cells = records.split(self._voters.records, delimiter, self._quotes)
+        return cells.list.len().fill_null(0).to_numpy().astype(int)
+
+    def _leader(self, choices: np.ndarray, options: int) -> int | None:
+        return self._poll.ask(self._voters.ballots([choices]), options, Tally.is_clear)[0].leader
+
+    @functools.cached_property
+    def _voters(self) -> Voters:
+        below = records.after(self._batches(self._candidates), self._skip)
+        return of_rows(below, self._poll.generator())
+
+
+def are_values(cells: list[str]) -> np.ndarray:
+    """Whether each cell is a number or a date, as names seldom are."""
+    return numbers.are_numbers(cells) | np.array([*map(dates.is_date, cells)], bool)
