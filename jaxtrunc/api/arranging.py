@@ -18,6 +18,7 @@ from jaxtrunc.estimation import censoring
 from jaxtrunc.estimation.problem import Problem, problem_for
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.follow_up import Ending
+from jaxtrunc.families.vetting import require_sound
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import design
@@ -71,6 +72,7 @@ def arrange(family: Any, given: Arguments, terms: Terms) -> Arranged:
     censoring.require_censorable(problem, binary.size)
     units.require_capacity(problem, binary.size - problem.has_offset)
     require_single_rows(family, units)
+    require_sound(problem.family, problem.survival, binary.size, table.is_double)
     norm = 2
     # With several columns, most labels would fall below the higher threshold of Laplace noise.
     may_use_laplace = suits_laplace(grant, given["weights"], terms) and len(unlisted) < 2

@@ -49,7 +49,7 @@ class Encoding(Protocol):
     def binary(self, table: Table, units: int) -> np.ndarray:
         """Whether each output column is binary, for the fewest columns that there can be.
 
-        Raises if those are too many for `units` rows or people.
+        Raises if those are too many for `units` rows or people, or if a loss cannot take them.
         """
 
     def encoded(self, table: Table, found: Found) -> Encoded:
@@ -103,8 +103,12 @@ class _ForLoss(_Numeric):
         table.require_numbers()
         return table
 
+    def binary(self, table: Table, units: int) -> np.ndarray:
+        self._family = self._family.for_rows(self._layout, table.is_double)
+        return table.binary()
+
     def encoded(self, table: Table, found: Found) -> Encoded:
-        return Encoded(self._family.for_rows(self._layout), Table.numbers, table.binary(), None)
+        return Encoded(self._family, Table.numbers, table.binary(), None)
 
 
 class _IntegerCodes(_Numeric):

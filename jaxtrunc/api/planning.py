@@ -12,6 +12,7 @@ from jax import Array
 from scipy import special
 
 from jaxtrunc._core import checks
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.problem import checked_family, checked_problem
 from jaxtrunc.families.base import Family
@@ -198,7 +199,8 @@ def _forecast(
         if 2 in family.orders:  # The last two variances are the covariance's.
             variances = variances.at[:, -2:].multiply(family.covariance_error_weight)
         return fewest, variances, freedoms[0]
-    t = jax.vmap(family.sufficient_statistic)(family.sample(jax.random.key(0), theta, _DRAWS))
+    draws = family.sample(jax.random.key(0), theta, _DRAWS)
+    t = jax.vmap(isolated(family.sufficient_statistic, family))(draws)
     fewest, mus = forecast.last_step(account, config, theta.size, _SIZES)
     covariance = jax.hessian(family.log_partition)(theta)
     return fewest, forecast.general(config, t, covariance, _SIZES, mus), jnp.ones(theta.size)

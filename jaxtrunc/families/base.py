@@ -8,6 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.checks import result_of
+from jaxtrunc._core.purity import require_pure
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.domains import DOMAINS, Domain
 
@@ -166,6 +168,15 @@ class Family:
         if self.support is not None and columns != 1 and not self.has_response:
             raise ValueError(f"x must have one column for {type(self).__name__}, not {columns}")
         return self
+
+    def try_out(self, row: Array) -> None:
+        """Trace a user's density at a `row` with no values. Raises if it is faulty or refused."""
+        require_pure(
+            "in_support", lambda row: result_of("in_support", self.in_support, (), row), row
+        )
+        for name in ("sufficient_statistic", "features"):
+            if require_pure(name, getattr(self, name), row).ndim != 1:
+                raise ValueError(f"{name} must return a vector")
 
     def statistic_size(self, columns: int) -> int:
         """The length of `T` for a table with that many columns: one for each parameter's entry."""

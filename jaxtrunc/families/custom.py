@@ -10,6 +10,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxtrunc._core import checks
+from jaxtrunc._core.isolation import isolated
+from jaxtrunc._core.purity import require_pure
 from jaxtrunc._core.tracing import is_traced, static
 from jaxtrunc.families import discrete, mcmc
 from jaxtrunc.families.base import Family, Params
@@ -117,6 +119,18 @@ class Custom(Family):
         vars(bound)["columns"] = columns
         return bound
 
+    def try_out(self, row: Array) -> None:
+        require_pure("log_base_measure", self.log_base_measure, row)
+        super().try_out(row)
+        # The others see no real row, so they may loop until they converge or accept.
+        theta = self.project(jnp.asarray(self.initial_theta, row.dtype))
+        if self.matches_moments:
+            self.moment_match(theta)
+        if "sample" in self.functions:
+            self.sample(jax.random.key(0), theta, _FEWEST_CHAINS)
+        elif self.values is None:  # Hamiltonian Monte Carlo takes this gradient.
+            jax.grad(self.log_kernel, 1)(theta, row)
+
     def sufficient_statistic(self, row: Array) -> Array:
         return self._call("sufficient_statistic", self.initial_theta.shape, row).astype(row.dtype)
 
@@ -154,7 +168,7 @@ class Custom(Family):
         if self.states is not None:
             states = jnp.asarray(self.states, theta.dtype)
             return jax.random.choice(
-                key, states, (n,), p=jax.nn.softmax(jax.vmap(log_density)(states))
+                key, states, (n,), p=jax.nn.softmax(jax.vmap(isolated(log_density))(states))
             )
         first, rest = jax.random.split(key)
         chains = lax.fori_loop(

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc.families.mcmc import Chains, LogDensity
 
 MOST_STATES = 2**12  # Half of what one batch of chains visits.
@@ -31,7 +32,7 @@ def sweep(key: Array, log_density: LogDensity, chains: Chains, values: Array) ->
     """One Gibbs sweep: draw each coordinate in turn given the others, by the Gumbel-max trick."""
     (count, columns), dtype = chains.rows.shape, chains.rows.dtype
     # With the chains along the last axis, a statistic's indexing takes whole vectors at once.
-    log_densities_of = jax.vmap(log_density, in_axes=1)
+    log_densities_of = jax.vmap(isolated(log_density), in_axes=1)
 
     def update(state: tuple[Array, Array], turn: tuple[Array, Array]) -> tuple[tuple, None]:
         (cells, current), (column, gumbel) = state, turn

@@ -8,24 +8,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.extend.core import Jaxpr, subjaxprs
 from jax.flatten_util import ravel_pytree
 
 from jaxtrunc._core import checks
+from jaxtrunc._core.purity import rehearsal, require_pure
 from jaxtrunc._core.tracing import static
 from jaxtrunc.families.base import Family
 
 # With k parameters, every row of a block holds a Hessian of k^2 entries in memory.
 MOST_PARAMETERS = 200
-# Under `vmap` these could read other rows, reveal a row to the host, or let it set the run time.
-_REFUSED = {
-    "pure_callback": "a callback",
-    "ffi_call": "foreign code",
-    "custom_vmap_call": "custom_vmap",
-    "rng_bit_generator": "rng_bit_generator",
-    "svd": "an SVD, which prints or never ends on a row that overflows",
-    "while": "a loop with no fixed length",
-}
 
 
 class RowLayout(NamedTuple):
@@ -88,12 +79,11 @@ class Loss(Family):
             raise ValueError(f"initial must hold 1 to {MOST_PARAMETERS} numbers, not {count:,}")
         vars(self).update(loss=checks.function("loss", loss), initial=initial, layout=None)
 
-    def for_rows(self, layout: RowLayout) -> "Loss":
+    def for_rows(self, layout: RowLayout, is_double: bool = False) -> "Loss":
         """The family for rows of that `layout`. Raises unless the loss is pure and row-wise."""
         bound = copy.copy(self)
         vars(bound)["layout"] = layout
-        row = jax.ShapeDtypeStruct((sum(layout.widths),), jnp.zeros(()).dtype)
-        _require_one_row_at_a_time(_loss_and_derivatives.trace(bound, row).jaxpr.jaxpr)
+        _try_loss(sum(layout.widths), is_double, bound)
         return bound
 
     def starting_as(self, saved: "Loss") -> "Loss":
@@ -142,32 +132,12 @@ class Loss(Family):
         return {name: leaf.shape for name, leaf in self.named(self.initial).items()}
 
 
-@jax.jit
-def _loss_and_derivatives(family: Loss, row: Array) -> tuple:
-    """The loss and its first two derivatives, since a custom derivative may run other code."""
-    flat = family.flat_initial(row.dtype)
-    both = jax.value_and_grad(family.of_row)
-    return family.of_row(flat, row), both(flat, row), jax.jvp(both, (flat, row), (flat, 0 * row))
+@rehearsal
+def _try_loss(row: Array, family: Loss) -> None:
+    """Check the loss and its first two derivatives, since a custom one may run other code."""
 
+    def with_derivatives(flat: Array, row: Array) -> tuple:
+        both = jax.value_and_grad(lambda at: family.of_row(at, row))
+        return family.of_row(flat, row), both(flat), jax.jvp(both, (flat,), (flat,))
 
-def _require_one_row_at_a_time(jaxpr: Jaxpr) -> None:
-    for each in jaxpr.eqns:
-        name, axes = each.primitive.name, each.params.get("axes", ())
-        is_collective = "axis_name" in each.params or (
-            isinstance(axes, tuple) and any(isinstance(axis, str) for axis in axes)
-        )
-        used = _REFUSED.get(name, "a named axis" * is_collective)
-        if any(_mixes_rows(value.aval) for value in (*each.invars, *each.outvars)):
-            used = "a random key of another kind than threefry2x32"
-        if used:
-            raise ValueError(f"loss must be a pure function of one row, but it uses {used}")
-    for inner in subjaxprs(jaxpr):
-        _require_one_row_at_a_time(inner)
-    if jaxpr.effects:
-        raise ValueError("loss must be a pure function of one row, but it prints or has a callback")
-
-
-def _mixes_rows(value: Any) -> bool:
-    """Whether `value` is a non-threefry key. Under `vmap`, rbg uses only the first row's key."""
-    dtype = getattr(value, "dtype", bool)
-    return jnp.issubdtype(dtype, jax.dtypes.prng_key) and str(dtype) != "key<fry>"
+    require_pure("loss", with_derivatives, family.flat_initial(row.dtype), row)

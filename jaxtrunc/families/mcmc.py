@@ -10,6 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.isolation import isolated
+
 LogDensity = Callable[[Array], Array]  # Of one row; minus infinity outside the support.
 
 # On a whitened target a leapfrog step is about a third of a unit, so four cross its bulk.
@@ -34,7 +36,7 @@ def init(key: Array, log_density: LogDensity, count: int, columns: int, dtype: A
     normal = jax.random.normal(key, (count, columns), dtype)
     signs = jnp.stack([normal, jnp.abs(normal), -jnp.abs(normal)])
     candidates = jnp.concatenate([scale * signs for scale in _STARTING_SCALES])
-    log_densities = jax.vmap(jax.vmap(log_density))(candidates)
+    log_densities = jax.vmap(jax.vmap(isolated(log_density)))(candidates)
     # All but the standard normal candidate are penalised, or every chain would start at a mode.
     penalty = 10.0 * columns * (jnp.arange(len(candidates)) > 0)
     best = jnp.argmax(log_densities - penalty[:, None].astype(dtype), axis=0)
@@ -52,7 +54,7 @@ def step(key: Array, log_density: LogDensity, chains: Chains, tune: Array | bool
     size = chains.step_size * jnp.minimum(jitter + 0.5, (8 * jitter) ** 3)[:, None]
 
     def value_and_force(rows: Array) -> tuple[Array, Array]:
-        log_p, gradient = jax.vmap(jax.value_and_grad(log_density))(rows)
+        log_p, gradient = jax.vmap(isolated(jax.value_and_grad(log_density)))(rows)
         return log_p, gradient @ metric
 
     def leapfrog(_: int, state: tuple[Array, ...]) -> tuple[Array, ...]:

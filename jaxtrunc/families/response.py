@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.isolation import is_built_in, isolated
 from jaxtrunc.families.base import Family, Params
 from jaxtrunc.families.follow_up import FollowUp
 
@@ -29,7 +30,8 @@ class Start(NamedTuple):
 class Regression(Family):
     """A regression, whose rows end with the response. A subclass needs `loss`, `mean` and `link`.
 
-    The loss must be convex in the linear predictor. All methods act elementwise on arrays.
+    The loss must be convex in the linear predictor. All methods act elementwise on arrays. Those of
+    a user's subclass are given one row at a time, in arrays of length one.
     """
 
     has_response: ClassVar = True
@@ -162,6 +164,13 @@ class Canonical(Regression):
 def regression_of(family: Any) -> Regression:
     """The `Regression` that fits a family which `has_response`."""
     return family if family.gives_loss else Canonical(family)
+
+
+def by_row(features: Callable[[Array], Array], family: Regression) -> Callable[[Array], Array]:
+    """`features` of a table. If `family` is a user's, it sees each row as a table of its own."""
+    if is_built_in(family):
+        return features
+    return jax.vmap(isolated(lambda row: jnp.atleast_1d(features(row[None]))[0]))
 
 
 def with_dispersion(name: str) -> Mapping[str, int]:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.estimation.model.parameterization import (
     GaussianParameterization,
@@ -61,7 +62,7 @@ def binned(family: Any, knots: Array, seen: Array, center: Array, width: Array) 
     edges = jnp.clip(jnp.clip(edges, *seen), *family.domain.limits(jnp.finfo(knots.dtype)))
     nodes, weights = (jnp.asarray(each, knots.dtype) for each in ((1 + _NODES) / 2, _WEIGHTS))
     rows = bulk.rows_at((edges[:-1, None] + jnp.diff(edges)[:, None] * nodes).ravel())
-    z = parameterization.whitening.whiten(jax.vmap(family.features)(rows))
+    z = parameterization.whitening.whiten(jax.vmap(isolated(family.features, family))(rows))
     t = jnp.concatenate([statistic(z, order) for order in family.orders], axis=-1)
     log_base = parameterization.log_base_on_line(family.domain, rows, z)
     log_base += jnp.log(jnp.outer(jnp.diff(edges), weights)).ravel()
@@ -84,7 +85,8 @@ def _near(family: Any, bulk: Bulk) -> Parameterization:
         whitening = Whitening(center[None], 1 / width[None, None], width[None, None])
         return GaussianParameterization(family, whitening)
     offsets = jnp.linspace(-1.5, 1.5, 7, dtype=bulk.width.dtype)
-    t = jax.vmap(family.features)(bulk.rows_at(bulk.center + bulk.width * offsets))
+    rows = bulk.rows_at(bulk.center + bulk.width * offsets)
+    t = jax.vmap(isolated(family.features, family))(rows)
     factor = jnp.linalg.qr(t - jnp.mean(t, axis=0), mode="r").T / len(t) ** 0.5
     whitening = Whitening(jnp.mean(t, axis=0), jnp.linalg.inv(factor), factor)
     return NaturalParameterization(family, whitening, theta_near(family, bulk))

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.families.base import Family, Params
 from jaxtrunc.families.domains import Domain
@@ -59,7 +60,8 @@ class NaturalParameterization(NamedTuple):
 
     def log_base_on_line(self, domain: Domain, rows: Array, z: Array) -> Array:
         """The log of the base density of one variable, in the coordinate `u` of its domain."""
-        density = jax.vmap(self.family.log_density, (None, 0))(self.base, rows)
+        of_row = isolated(self.family.log_density, self.family)
+        density = jax.vmap(of_row, (None, 0))(self.base, rows)
         return density + domain.log_slope(rows[:, 0])
 
 

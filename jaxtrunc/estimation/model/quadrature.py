@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.estimation.model.equations import Integrator, Points, Target
 from jaxtrunc.estimation.model.parameterization import Parameterization, statistic
@@ -52,7 +53,8 @@ def find_bulk(family: Family, domain: Domain, whitening: Whitening) -> Bulk:
 def theta_near(family: Family, bulk: Bulk) -> Array:
     """A valid parameter with about the data's centre and width, however noisy the whitening is."""
     rows = bulk.rows_at(bulk.center + jnp.stack([-bulk.width, bulk.width]))
-    return family.moment_match(jnp.mean(jax.vmap(family.sufficient_statistic)(rows), axis=0))
+    statistics = jax.vmap(isolated(family.sufficient_statistic, family))(rows)
+    return family.moment_match(jnp.mean(statistics, axis=0))
 
 
 def quadrature(
@@ -77,7 +79,7 @@ def quadrature(
     # Two points with the cell's own variance, also for a cell of whole numbers.
     offset = jnp.sqrt(jnp.maximum(width**2 - domain.discrete, 0) / 12)
     rows = bulk.rows_at(jnp.concatenate([middle - offset, middle + offset]))
-    z = parameterization.whitening.whiten(jax.vmap(family.features)(rows))
+    z = parameterization.whitening.whiten(jax.vmap(isolated(family.features, family))(rows))
     log_base = parameterization.log_base_on_line(domain, rows, z) + jnp.log(jnp.tile(width, 2))
     kept = jnp.tile(label(middle) > 0, 2)
     t = jnp.concatenate([statistic(z, order) for order in family.orders], axis=-1)

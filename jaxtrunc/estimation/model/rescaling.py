@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.families.custom import Custom
 
@@ -26,7 +27,7 @@ def rescaled(key: Array, family: Custom, theta: Array, whitening: Whitening) -> 
     columns, factors = rows.shape[1], jnp.asarray(_RESCALING_FACTORS, theta.dtype)
 
     def mismatch(scales: Array) -> Array:
-        mean = jnp.mean(jax.vmap(family.sufficient_statistic)(rows * scales), axis=0)
+        mean = jnp.mean(jax.vmap(isolated(family.sufficient_statistic))(rows * scales), axis=0)
         total = jnp.sum(jnp.abs(jnp.arcsinh((mean - whitening.center) / whitening.scales())))
         return jnp.where(jnp.isfinite(total), total, jnp.inf)
 
@@ -42,15 +43,15 @@ def rescaled(key: Array, family: Custom, theta: Array, whitening: Whitening) -> 
     )
 
     def kernel_slope(theta: Array, rows: Array) -> Array:
-        return jax.vmap(jax.grad(family.log_kernel, 1), (None, 0))(theta, rows)
+        return jax.vmap(isolated(jax.grad(family.log_kernel, 1)), (None, 0))(theta, rows)
 
     # Scores with respect to the unscaled rows, which keeps the columns comparable.
     stretched = rows * scales
     wanted = (kernel_slope(theta, rows) - kernel_slope(0 * theta, stretched) * scales).ravel()
-    slopes = jax.vmap(jax.jacfwd(family.sufficient_statistic))(stretched) * scales
+    slopes = jax.vmap(isolated(jax.jacfwd(family.sufficient_statistic)))(stretched) * scales
     design = slopes.swapaxes(1, 2).reshape(-1, theta.size)
     lengths = jnp.linalg.norm(design, axis=0)
     found = jnp.linalg.lstsq(design / lengths, wanted)[0] / lengths
     exact = jnp.linalg.norm(design @ found - wanted) < 1e-3 * jnp.linalg.norm(wanted)
-    supported = jnp.all(jax.vmap(family.in_support)(stretched))
+    supported = jnp.all(jax.vmap(isolated(family.in_support))(stretched))
     return jnp.where(exact & supported, family.project(found), theta)

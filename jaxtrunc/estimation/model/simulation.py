@@ -12,6 +12,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.tree_util import Partial
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc.estimation.model.equations import Integrator, Points
 from jaxtrunc.estimation.model.parameterization import NaturalParameterization
 from jaxtrunc.families import mcmc
@@ -91,7 +92,9 @@ def _weighed_states(
 ) -> tuple[Points, tuple]:
     family = cast(Custom, parameterization.family)
     rows = jnp.asarray(family.states, eta.dtype)
-    log_kernels = jax.vmap(family.log_kernel, (None, 0))(parameterization.theta(eta), rows)
+    log_kernels = jax.vmap(isolated(family.log_kernel), (None, 0))(
+        parameterization.theta(eta), rows
+    )
     points = _as_points(parameterization, survival, rows[None])
     return points._replace(mass=jax.nn.softmax(log_kernels)[None]), state
 

@@ -1,7 +1,6 @@
 """A user's loss at one value of its parameters: a `Model` for the Newton method."""
 
 import dataclasses
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.tracing import pytree
 from jaxtrunc.families.loss import Loss
 from jaxtrunc.methods.loss.roots import MOST_ROOTS, nystrom, probes
@@ -56,10 +56,10 @@ class Parameters:
         )
 
     def losses(self, table: Array) -> Array:
-        return jax.vmap(self.family.of_row, (None, 0))(self.flat, table) / self.loss_unit
+        return jax.vmap(isolated(self.family.of_row), (None, 0))(self.flat, table) / self.loss_unit
 
     def scores(self, basis: Array, table: Array) -> Array:
-        return jax.vmap(self._score(basis), (None, 0))(0 * self.flat, table)
+        return jax.vmap(isolated(self._score(basis)), (None, 0))(0 * self.flat, table)
 
     def clipped_scores(self, basis: Array, radius: Array, table: Array) -> Array:
         scores = self.scores(basis, table)
@@ -70,7 +70,7 @@ class Parameters:
             return self._roots(basis, table)[:2]
 
         def gauss_newton() -> tuple[Array, Array]:
-            scores, root = jax.vmap(functools.partial(self._gauss_newton_root, basis))(table)
+            scores, root = jax.vmap(isolated(self._gauss_newton_root), (None, 0))(basis, table)
             return scores, jnp.pad(root[:, None], ((0, 0), (0, self.traits.roots - 1), (0, 0)))
 
         return _side_by_side(*lax.cond(self.is_gauss_newton, gauss_newton, exact))
@@ -130,9 +130,10 @@ class Parameters:
 
         def of_row(row: Array) -> tuple[Array, Array]:
             score, jvp = jax.linearize(lambda step: self._score(basis)(step, row), 0 * self.flat)
+            # The directions share one linearisation, so this batches no factorisation.
             return score, -jax.vmap(jvp)(directions)
 
-        return jax.vmap(of_row)(table)
+        return jax.vmap(isolated(of_row))(table)
 
     def _score(self, basis: Array) -> Callable[[Array, Array], Array]:
         """One row's score, as a function of a step in the coordinates of `basis`."""

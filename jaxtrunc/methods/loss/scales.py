@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.whitening import Whitening
 from jaxtrunc.families.loss import Loss
 from jaxtrunc.methods.locating.bulk import Wanted
@@ -31,7 +32,8 @@ def first_model(
 ) -> tuple[Parameters, Located, Account]:
     """The model at `initial`, scaled by locating each entry of the gradient, and the residual."""
     flat = family.flat_initial(rows.dtype)
-    gradients = rows.viewed(jax.vmap(functools.partial(_gradient_and_residual, family, flat)))
+    of_row = isolated(functools.partial(_gradient_and_residual, family, flat))
+    gradients = rows.viewed(jax.vmap(of_row))
     origin = Whitening(jnp.zeros(flat.size + 1, rows.dtype), None, None)
     located, account = find_columns(account, gradients, subset, origin, WANTED, None, FOR_TAILS)
     location = located.location

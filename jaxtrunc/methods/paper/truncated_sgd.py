@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxtrunc._core import checks
+from jaxtrunc._core.isolation import isolated
 from jaxtrunc._core.tracing import is_traced, run_if
 from jaxtrunc.estimation.limits import require_capacity_for_statistics
 from jaxtrunc.estimation.problem import Problem, checked_density
@@ -161,7 +162,7 @@ def descend(
 
     def offset(row: Array) -> tuple[Array, Array]:
         """A row's statistic in the units of `truncate`, and whether the row is in S."""
-        u = (family.sufficient_statistic(row) - center) / radius
+        u = (isolated(family.sufficient_statistic, family)(row) - center) / radius
         return u, survives(family, problem.survival, row) & (jnp.sum(u**2) <= 1)
 
     draws, model_key = sampling.begin(grant, rows, center, radius)

@@ -5,7 +5,9 @@ fitted dispersion. So its Hessian is `y y^T` for one root `y`, plus a term for t
 """
 
 import dataclasses
+import functools
 import math
+from collections.abc import Callable
 
 import jax.numpy as jnp
 from jax import Array
@@ -13,13 +15,23 @@ from jax import Array
 from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Params
 from jaxtrunc.families.follow_up import Ending
-from jaxtrunc.families.response import Derivatives, Regression
+from jaxtrunc.families.response import Derivatives, Regression, by_row
 from jaxtrunc.methods.newton.leverage import floor_for_rare_values
 from jaxtrunc.methods.newton.model import Traits, unknown_drift, weights
 from jaxtrunc.methods.newton.pooling import PooledDerivatives
 from jaxtrunc.methods.newton.schedule import RARE_LEVERAGE
 from jaxtrunc.methods.regression.loadings import Loadings
 from jaxtrunc.methods.regression.safeguards import Safeguards
+
+
+def _of_each_row(method: Callable[..., Array]) -> Callable[..., Array]:
+    """Apply `by_row` to a method whose last argument is a table."""
+
+    @functools.wraps(method)
+    def call(self: "Coefficients", *arguments: Array) -> Array:
+        return by_row(functools.partial(method, self, *arguments[:-1]), self.family)(arguments[-1])
+
+    return call
 
 
 @pytree
@@ -53,25 +65,32 @@ class Coefficients:
         return dataclasses.replace(self, beta=beta, dispersion=dispersion)
 
     def arguments(self, table: Array) -> tuple[Regression, Array, Array]:
-        """The family given these rows, their linear predictors, and their responses or NaN."""
+        """The family given these rows, their linear predictors, and their responses or NaN.
+
+        It runs the family's code on all of `table`, so call it within `by_row`.
+        """
         family, y = self.family.given(self.ending.follow_up(table))
         predictor = self.loadings.times(self.beta, table[:, : self.loadings.center.size])
         predictor += table[:, -2] if self.has_offset else 0
         return family, predictor, y + 0 * predictor
 
+    @_of_each_row
     def losses(self, table: Array) -> Array:
         family, predictor, y = self.arguments(table)
         return family.loss(predictor, y, self.dispersion)
 
+    @_of_each_row
     def scores(self, basis: Array, table: Array) -> Array:
         columns, found = self._jacobians_and_derivatives(basis, table)
         return _combined(columns, found.score)
 
+    @_of_each_row
     def clipped_scores(self, basis: Array, radius: Array, table: Array) -> Array:
         columns, found = self._jacobians_and_derivatives(basis, table)
         weight = self._weights(columns, found, radius)
         return _combined(columns, [weight * each for each in found.score])
 
+    @_of_each_row
     def derivatives(self, basis: Array, radius: Array, table: Array) -> Array:
         """Each row's clipped score and Hessian root. A fitted dispersion raises the rank to two.
 

@@ -13,7 +13,7 @@ from jaxtrunc.estimation.problem import Problem
 from jaxtrunc.estimation.release import Release, first_failure, released
 from jaxtrunc.estimation.status import ColumnStatus, Status
 from jaxtrunc.families.gaussian import Gaussian
-from jaxtrunc.families.response import Regression, regression_of
+from jaxtrunc.families.response import Regression, by_row, regression_of
 from jaxtrunc.families.tobit import Tobit
 from jaxtrunc.methods.events import Failures, check_events
 from jaxtrunc.methods.full_batch.config import config_for
@@ -71,7 +71,7 @@ def regress(
         own = problem.ending.follow_up(table)
         return own.cells.at[:, -1].set(family.given(own)[1])
 
-    joint, checked = rows.viewed(with_response), account
+    joint, checked = rows.viewed(by_row(with_response, family)), account
     miscoded: Failures = []
     prior.check_columns(joint.width)
     if problem.ending.has_event and not family.has_curve:

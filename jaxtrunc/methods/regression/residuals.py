@@ -1,5 +1,6 @@
 """Queries after the fit: the residuals' standard deviation, and counts that diagnose misfit."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc.estimation.hidden_tail import Tail
+from jaxtrunc.families.response import by_row
 from jaxtrunc.methods.newton.model import Iterate
 from jaxtrunc.methods.newton.norms import denoised_histogram
 from jaxtrunc.methods.newton.queries import Table
@@ -36,6 +38,7 @@ def measure_sigma(
     """Estimate sigma from the residuals' mean square, clipped at a radius from their histogram."""
     model, whole = iterate.model, sample.resized(jnp.inf * share)
 
+    @functools.partial(by_row, family=model.family)
     def residuals(table: Array) -> Array:
         _, predictor, y = model.arguments(table)
         return ((y - predictor) / model.dispersion)[:, None]
@@ -106,6 +109,7 @@ def _fraction_where(
 ) -> tuple[Noisy, Account]:
     """The noisy fraction of the rows for which a condition on the model's `arguments` holds."""
 
+    @functools.partial(by_row, family=iterate.model.family)
     def flags(table: Array) -> Array:
         family, predictor, y = iterate.model.arguments(table)
         return (holds(family, predictor, y) + 0 * y)[:, None]

@@ -50,6 +50,12 @@ class Column:
         """The number of columns that it holds."""
         return math.prod(self.cells.shape[1:][-1:])
 
+    @property
+    def dtype(self) -> Any:
+        """The dtype of its `numbers`."""
+        is_kept = is_real(self.cells.dtype) and self.is_array and self.missing is None
+        return self.cells.dtype if is_kept else np.dtype(np.float64)
+
     def __getitem__(self, rows: Any) -> "Column":
         """Those rows, on the host."""
         missing, written = (a if a is None else a[rows] for a in (self.missing, self.as_written))

@@ -70,6 +70,14 @@ class Table:
         shape = self.columns[Role.FEATURE][0].cells.shape
         return shape[:2] if len(shape) == 3 else shape[:1]
 
+    @property
+    def is_double(self) -> bool:
+        """Whether its `numbers` need float64. A response of booleans or counts does not."""
+        return any(
+            needs_double(each) and (role == Role.FEATURE or jnp.issubdtype(each.dtype, np.floating))
+            for role, each in self._laid_out()
+        )
+
     def __len__(self) -> int:
         return self.rows[0]
 
@@ -125,12 +133,7 @@ class Table:
         parts = [(role, column.numbers()) for role, column in self._laid_out()]
         if len(parts) == 1 and not self.names():
             return parts[0][1]
-        # A response of booleans or counts does not widen features that are float32.
-        wide = any(
-            needs_double(part) and (role == Role.FEATURE or jnp.issubdtype(part.dtype, np.floating))
-            for role, part in parts
-        )
-        dtype: Any = np.float64 if wide else np.float32
+        dtype: Any = np.float64 if self.is_double else np.float32
         on_device = any(isinstance(part, jax.Array) for _, part in parts)
         dtype = jax.dtypes.canonicalize_dtype(dtype) if on_device else dtype
         blocks = [part if part.ndim > len(self.rows) else part[..., None] for _, part in parts]

@@ -6,7 +6,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxtrunc._core import checks
+from jaxtrunc._core.isolation import isolated
+from jaxtrunc._core.purity import require_pure
+from jaxtrunc.families.survival import is_inside
 from jaxtrunc.privacy.noise.randomness import shuffled
 from jaxtrunc.privacy.rows.compiling import compiled
 
@@ -33,8 +35,8 @@ def surviving_rows(key: Array, x: Array, survival: Callable, dummy: Array, *, n:
     """`exactly_n` of the finite rows that the user's predicate `survival` accepts."""
 
     def survives(row: Array) -> Array:
-        inside = checks.result_of("survival", survival, (), row).astype(bool)
-        return inside & jnp.all(jnp.isfinite(row))
+        return is_inside(survival, row) & jnp.all(jnp.isfinite(row))
 
     x = x[:, None] if x.ndim == 1 else x
-    return exactly_n(key, x, jax.vmap(survives)(x), n, dummy)
+    require_pure("survival", survives, jax.ShapeDtypeStruct(x.shape[1:], x.dtype))
+    return exactly_n(key, x, jax.vmap(isolated(survives, survival))(x), n, dummy)
