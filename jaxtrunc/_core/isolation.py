@@ -13,6 +13,8 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
+from jaxtrunc._core.factorisations import unbatched
+
 T = TypeVar("T")
 
 # tests/privacy/test_isolation.py shows that each of these keeps the rows apart under `vmap`.
@@ -41,7 +43,8 @@ def isolated(function: Callable[..., T], *sources: Any) -> Callable[..., T]:
     """`function` of one row's arrays, made safe to `vmap`, at any depth.
 
     It is vectorised only if all its primitives are `BATCHABLE`. Otherwise every `vmap` around it
-    becomes a loop. Take any derivatives inside it, since they bring other primitives.
+    becomes a loop, as does any batch of factorisations within the row. Take any derivatives inside
+    it, since they bring other primitives.
 
     `sources` are the families and sets whose code it runs. If they are given, and are all built in,
     it is returned as it is.
@@ -51,12 +54,14 @@ def isolated(function: Callable[..., T], *sources: Any) -> Callable[..., T]:
 
     def call(*arguments: Any) -> T:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        is_safe = is_batchable(traced.jaxpr)
+        jaxpr = traced.jaxpr if is_safe else unbatched(traced.jaxpr)
 
         def run(captured: list[Any], given: list[Any]) -> list[Any]:
-            return jax.core.eval_jaxpr(traced.jaxpr, captured, *given)
+            return jax.core.eval_jaxpr(jaxpr, captured, *given)
 
         # What it captures is passed in, since an outer `vmap` may have batched that too.
-        safely = run if is_batchable(traced.jaxpr) else sequential_vmap(run)
+        safely = run if is_safe else sequential_vmap(run)
         results = safely([*traced.consts], jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 

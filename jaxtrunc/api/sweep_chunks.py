@@ -12,10 +12,11 @@ from typing import Any
 import jax
 import numpy as np
 from jax import lax
-from jax.extend.core import Jaxpr, subjaxprs
 from jax.sharding import PartitionSpec
 
 from jaxtrunc._core.compilation import quick_jit
+from jaxtrunc._core.factorisations import batch_of
+from jaxtrunc._core.isolation import equations
 from jaxtrunc.api.fitting import fit
 from jaxtrunc.api.simulating import simulated
 from jaxtrunc.estimation.release import Release
@@ -24,10 +25,7 @@ from jaxtrunc.privacy.input.levels import as_traced_labels
 # The simulated cells in one chunk on a CPU, and the most that any device holds at once.
 _CPU_ENTRIES, _MOST_ENTRIES = 2**19, 2**26
 _MOST_AT_ONCE = 1024
-# On a CPU, a batched factorisation waits for the other threads of XLA's pool, so two of them at
-# once can deadlock.
-_FACTORISATIONS = {"cholesky", "eig", "eigh", "geqrf", "householder_product", "lu", "qr", "schur"}
-_FACTORISATIONS |= {"geqp3", "hessenberg", "svd", "triangular_solve", "tridiagonal"}
+# On a CPU, two batched factorisations at once can deadlock.
 _ONE_AT_A_TIME = threading.Lock()
 # The JAX settings that change a result. They are thread-local, so each worker must copy them.
 _SETTINGS: tuple[Any, ...] = (
@@ -61,7 +59,7 @@ def running(
     longest = max(calls, key=lambda call: call[0])
     closed, shapes = jax.make_jaxpr(_chunk, 2, return_shape=True)(*arguments(*longest))
     devices, settings = jax.local_devices(), [(each, each.value) for each in _SETTINGS]
-    is_safe = devices[0].platform != "cpu" or not _factorises_batches(closed.jaxpr)
+    is_safe = devices[0].platform != "cpu" or not any(map(batch_of, equations(closed.jaxpr)))
     threads = 1
     if is_safe and len(devices) == 1 and devices[0].platform == "cpu":
         threads = min(_cores(), max(_MOST_ENTRIES // (longest[0] * columns), 1))
@@ -102,14 +100,6 @@ def _fits_one_by_one(device: Any) -> bool:
     On a CPU, each fit then stays in the cache, and does not wait for the loops of slower fits.
     """
     return bool(device.platform == "cpu")
-
-
-def _factorises_batches(jaxpr: Jaxpr) -> bool:
-    """Whether the `jaxpr` applies one of the `_FACTORISATIONS` to a batch of matrices."""
-    return any(
-        each.primitive.name in _FACTORISATIONS and each.invars[0].aval.ndim > 2  # type: ignore[attr-defined]
-        for each in jaxpr.eqns
-    ) or any(map(_factorises_batches, subjaxprs(jaxpr)))
 
 
 @functools.partial(quick_jit, static_argnums=(2,))

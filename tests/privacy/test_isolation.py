@@ -9,6 +9,7 @@ from jax.scipy import linalg, special
 
 import jaxtrunc as jt
 from jaxtrunc._core import isolation
+from jaxtrunc._core.factorisations import batch_of
 from jaxtrunc._core.isolation import isolated
 from jaxtrunc.api import arranging
 from jaxtrunc.estimation.problem import problem_for
@@ -199,6 +200,21 @@ def batches_a_factorisation_of_rows(family, columns, **options):
 )
 def test_no_factorisation_is_batched_over_rows_or_the_models_points(family, columns, options):
     assert not batches_a_factorisation_of_rows(family, columns, **options)
+
+
+@pytest.mark.newest
+def test_nor_is_one_batched_within_a_row(rng):
+    def of_row(row):
+        matrices = jnp.eye(3) + row.reshape(2, 2, 3, 1) * row.reshape(2, 2, 1, 3)
+        inverse = lax.cond(row[0] > 0, jnp.linalg.inv, jnp.negative, matrices)
+        return jnp.sum(inverse @ jnp.linalg.cholesky(matrices) * jnp.linalg.qr(matrices)[0])
+
+    both, x = jax.value_and_grad(of_row), rng.standard_normal((4, 12), np.float32)
+    safe = jax.vmap(isolated(both))
+    assert has_batched_lu(both, x[0])
+    assert not any(map(batch_of, isolation.equations(jax.make_jaxpr(safe)(x).jaxpr)))
+    for found, wanted in zip(jax.jit(safe)(x), jax.jit(jax.vmap(both))(x), strict=True):
+        np.testing.assert_allclose(found, wanted, 1e-4, 1e-4)
 
 
 @pytest.mark.slow

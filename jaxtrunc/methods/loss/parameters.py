@@ -130,7 +130,6 @@ class Parameters:
 
         def of_row(row: Array) -> tuple[Array, Array]:
             score, jvp = jax.linearize(lambda step: self._score(basis)(step, row), 0 * self.flat)
-            # The directions share one linearisation, so this batches no factorisation.
             return score, -jax.vmap(jvp)(directions)
 
         return jax.vmap(isolated(of_row))(table)
