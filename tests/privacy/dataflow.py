@@ -60,6 +60,8 @@ class Walk:
             return [self.mark(params["name"], inputs[0])]
         if name in ("jit", "closed_call", "custom_jvp_call"):
             return self.through(params.get("jaxpr") or params["call_jaxpr"], inputs)
+        if name == "custom_vmap_call":  # Of `isolated`, whose rule is a loop over this program.
+            return self.through(params["call"], inputs)
         if name == "cond":
             self.require_public(inputs[:1], "the choice of a branch")
             branches = [self.through(branch, inputs[1:]) for branch in params["branches"]]

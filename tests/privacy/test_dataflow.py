@@ -66,6 +66,7 @@ def test_nor_does_a_regression(name, method):
         (jt.NegativeBinomialRegression(), (300, 3)),
         (jt.QuantileRegression(0.9), (300, 3)),
         (jt.Loss(hostile_loss, np.ones(2)), (10**6, 3)),
+        (jt.Loss(lambda taps, row: jnp.sum(jnp.convolve(row, taps) ** 2), np.ones(2)), (300, 3)),
     ],
 )
 def test_nor_does_any_other_loss(family, shape):
