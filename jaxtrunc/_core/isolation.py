@@ -33,6 +33,7 @@ _KINDS = {
     "order": "argmax argmin cumlogsumexp cummax cummin cumprod cumsum sort top_k",
     "threefry": "random_bits random_fold_in random_seed random_split random_unwrap random_wrap",
     "control": "cond custom_jvp_call custom_vjp_call jit platform_index remat2 scan stop_gradient",
+    "in newer JAX": "cospi log2 one_minus_square polynomial sinpi",
 }
 BATCHABLE = frozenset(name for names in _KINDS.values() for name in names.split())
 _CONTAINERS = (tuple, list, dict, type(None))

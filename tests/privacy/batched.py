@@ -4,6 +4,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
+from jax.extend.core.primitives import le_to_p, lt_to_p
+from jax.scipy import special
 
 WEIGHTS = np.random.default_rng(0).standard_normal((6, 40))
 UNARY = """abs neg sign square cbrt exp exp2 expm1 log log1p logistic rsqrt sqrt acos acosh asin
@@ -28,6 +30,12 @@ def elementwise(row):
         [~whole(row), row**3, lax.clamp(a, b, 2 * a), jnp.where(a > b, a, b)],
         [lax.bitcast_convert_type(row, jnp.int32), lax.polygamma(1 + 0 * a, b), lax.zeta(a + 2, b)],
     ]
+
+
+def newer(row):
+    """Newer JAX has primitives of its own for these."""
+    slopes = jax.grad(lambda row: jnp.sum(jnp.tanh(row) + special.betaln(row, 2 * row)))
+    return [jnp.log2(row), jnp.polyval(row, row), special.ndtr(row), jax.jvp(slopes, [row], [row])]
 
 
 def layouts(row):
@@ -74,7 +82,7 @@ def reductions(row):
             jnp.argsort(row),
             lax.top_k(row, 2),
         ],
-        [jnp.searchsorted(row, row[0], side=side) for side in ("left", "right")],
+        [le_to_p.bind(row, row[::-1]), lt_to_p.bind(row, row[::-1])],  # As in `searchsorted`.
     ]
 
 
@@ -103,5 +111,5 @@ def control(row):
 
 
 def every_primitive(row):
-    parts = (elementwise, layouts, indexing, products, reductions, draws, control)
+    parts = (elementwise, newer, layouts, indexing, products, reductions, draws, control)
     return {part.__name__: part(row) for part in parts}

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
+from jax.extend.core import Primitive
 from jax.scipy import linalg, special
 
 import jaxtrunc as jt
@@ -50,7 +51,9 @@ def spoiled(of_table, dtype, rows=ROWS):
 
 @pytest.mark.newest
 def test_every_primitive_that_is_vectorised_has_a_case():
-    assert isolation.BATCHABLE - primitives(every_primitive, np.ones(6, np.float32)) == set()
+    missing = isolation.BATCHABLE - primitives(every_primitive, np.ones(6, np.float32))
+    newer = isolation._KINDS["in newer JAX"].split() if jax.__version_info__ < (0, 12) else ()
+    assert missing <= {name for name in newer if not hasattr(lax, f"{name}_p")}
 
 
 @pytest.mark.newest
@@ -91,7 +94,7 @@ def test_only_listed_primitives_are_vectorised_however_deep_the_others_lie():
     def hidden(row):
         return lax.cond(row[0] > 0, jax.jit(smoothed), jnp.exp, row)
 
-    unknown = jax.extend.core.Primitive("unknown")  # It has no rule for `vmap`.
+    unknown = Primitive("unknown")  # It has no rule for `vmap`.
     unknown.def_abstract_eval(lambda row: row)
     assert loops(hidden) and loops(unknown.bind) and loops(jnp.fft.fft)
     assert not loops(jax.grad(lambda row: -jax.nn.log_softmax(row)[row[0].astype(int)]))
