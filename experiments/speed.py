@@ -7,11 +7,13 @@ import argparse
 import functools
 from pathlib import Path
 
+import jax
 import numpy as np
 
+import jaxtrunc as jt
 from experiments import timing
 from experiments.figures import Figure, Row, study
-from experiments.workloads import WORKLOADS
+from experiments.workloads import BUDGET, WORKLOADS
 
 _BY_NAME = {workload.name: workload for workload in WORKLOADS}
 
@@ -35,6 +37,25 @@ def ratios(name: str, repeats: int) -> Row:
         "Baseline": f"{baseline}, {1e3 * np.median(other):,.1f} ms",
         "Ratio": Figure(ratio.median, 0).within(high=workload.target),
         "Quartiles": f"{ratio.low:.2f} to {ratio.high:.2f}",
+    }
+
+
+@study(["float32 on the device", "NumPy float64"], fits=21)
+def binding(table: str, turns: int) -> Row:
+    """The time to bind a key, over that of the whole fit."""
+    from jaxtrunc.privacy.binding import bound  # The earlier commits that this times may lack it.
+
+    x = np.random.default_rng(0).standard_normal((10**6, 50))
+    x, key = x if "NumPy" in table else jax.device_put(x.astype(np.float32)), jt.secret_key()
+    work = [lambda: bound(key, x, jt.Gaussian()), lambda: jt.fit(key, jt.Gaussian(), x, **BUDGET)]
+    work[1]()
+    ratio = timing.ratio(
+        *timing.in_turns([functools.partial(timing.warm_seconds, w) for w in work], turns)
+    )
+    return {
+        "`Gaussian`, 1,000,000 × 50": table,
+        "Binding": Figure(ratio.median, 0, is_rate=True).within(high=0.1),
+        "Quartiles": f"{ratio.low:.1%} to {ratio.high:.1%}",
     }
 
 

@@ -1,8 +1,8 @@
 """Compiled programs on disk, so that a new process neither traces nor compiles them again.
 
-A cached program depends only on public shapes and settings, never on a row or a key. Any failure of
-the cache costs only time. Its files are executable code, so only the user may have access to the
-folder.
+A cached program depends only on public shapes and settings, and on a file's layout once that has
+been printed. Any failure of the cache costs only time. Its files are executable code, so only the
+user may have access to the folder.
 """
 
 import contextlib

@@ -22,8 +22,8 @@ def compose(releases: Release | Iterable[Any], *, delta: float) -> float:
     if `delta` covers the sum of the deltas.
 
     Failed releases count, and so does each member of a batch. The groups of one fit count once, as
-    do the parts of one report. The total assumes that each release had its own key, and that their
-    number and budgets were not chosen from their results. A `Ledger` allows such adaptive choices.
+    do the parts of one report. The total assumes that the number of releases and their budgets were
+    not chosen from their results. A `Ledger` allows such adaptive choices.
 
     Args:
         releases: One or several releases or reports about the same people.

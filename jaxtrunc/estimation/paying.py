@@ -17,12 +17,10 @@ def budgets_of(releases: Iterable[Any]) -> list[Budget]:
         fit_id = budget.fit_id
         # A report's id has 64 bits, so a chance collision is negligible.
         if np.ndim(fit_id) == 0 and np.asarray(fit_id).dtype == np.uint64 and names:
-            # The parts may have recorded the budget at different precisions.
-            report = int(fit_id), np.float32(budget.epsilon), np.float32(budget.delta)
-            if (seen := columns.get(report)) is not None and seen.isdisjoint(names):
+            if (seen := columns.get(int(fit_id))) is not None and seen.isdisjoint(names):
                 seen |= names
                 continue
-            columns[report] = names
+            columns[int(fit_id)] = names
         budgets.append(budget)
     return budgets
 

@@ -90,8 +90,9 @@ class Binding:
         if x is None:
             self._note(None)
         elif is_real(x.dtype):
-            self._note(str(x.dtype), x.shape, isinstance(x, jax.Array))
-            self._digests.append(hashing.digest(self._keys[0], x))
+            by_column = isinstance(x, np.ndarray) and np.isfortran(x)  # Spare it a copy.
+            self._note(str(x.dtype), x.shape, isinstance(x, jax.Array), by_column)
+            self._digests.append(hashing.digest(self._keys[0], x.T if by_column else x))
         else:
             self._note(x.shape, _as_plain(x.ravel()))
 

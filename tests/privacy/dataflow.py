@@ -84,7 +84,8 @@ class Walk:
             return carry + body(carry)[count:]
         if "callback" in name or "print" in name or equation.effects:
             self.require_public(inputs, "the host")
-        if any(True for _ in core.jaxprs_in_params(params)) and not name.startswith("scatter"):
+        only_combines = name == "reduce" or name.startswith("scatter")
+        if any(True for _ in core.jaxprs_in_params(params)) and not only_combines:
             self.require_public(inputs, f"{name}, which this check cannot see into")
         return [PUBLIC.union(*inputs)] * len(equation.outvars)
 

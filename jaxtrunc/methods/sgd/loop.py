@@ -37,8 +37,8 @@ def sgd_init(
     """Begin `fit(..., method=method)`, for a loop of your own.
 
     The budget covers this call and `method.steps` calls of `sgd_step`, each on the state that the
-    last one returned. The state holds the key: never publish it, and never step it twice with
-    different rows. It has JAX's default precision, so float64 needs `jax_enable_x64`.
+    last one returned. The state holds the key: never publish it, and step it on these rows
+    alone. It has JAX's default precision, so float64 needs `jax_enable_x64`.
 
     Args:
         key: A secret key.

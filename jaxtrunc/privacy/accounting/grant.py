@@ -28,7 +28,7 @@ THRESHOLD_FRACTION = 1e-3
 
 
 class Grant(NamedTuple):
-    """The caller's key and the budget to spend with it. Like a key, it must be used only once.
+    """The caller's key and the budget to spend with it. It must be used only once.
 
     A whole grant may be opened for either kind of noise. A part is bound to one kind by its type,
     since shares of `mu^2` and of `epsilon` do not add up.

@@ -24,7 +24,7 @@ LANES = 4
 _BLOCK, _LEVELS = 256, 6  # Enough for 2^38 words.
 KEYS = (_LEVELS, LANES, 2, _BLOCK)
 # A large host array is read in pieces of one shape, since with people its length is secret.
-_PIECE = 2**20
+_PIECE, _FOR_NUMPY = 2**21, 2**17
 _ALIGNMENT = 16  # In words. XLA reads a NumPy array in place only from such an address.
 
 
@@ -81,14 +81,16 @@ def _of_shards(keys: Any, x: Array, sharding: tuple) -> Array:
 
 
 def _on_host(keys: np.ndarray, words: np.ndarray) -> np.ndarray:
-    # The first block is left to NumPy, so that each piece has an aligned address before it.
-    starts = range(_BLOCK, words.size - _PIECE - _ALIGNMENT, _PIECE)
-    if not starts:
+    if words.size <= _FOR_NUMPY:
         return _level(np, keys, words)
-    back = np.int32(words.ctypes.data // 4 % _ALIGNMENT)
-    pieces = [_of_piece(keys, words[at - back :][: _PIECE + _ALIGNMENT], back) for at in starts]
-    first, last = (_level(np, keys, w) for w in (words[:_BLOCK], words[starts[-1] + _PIECE :]))
-    return np.concatenate([first, *pieces, last])
+    # The first block is left to NumPy, so that each piece has an aligned address before it.
+    back, lanes = np.int32(words.ctypes.data // 4 % _ALIGNMENT), [_level(np, keys, words[:_BLOCK])]
+    on_device, length = jnp.asarray(keys), _PIECE + _ALIGNMENT
+    for start in range(_BLOCK, words.size, _PIECE):
+        piece = words[start - back :][:length]
+        piece = piece if piece.size == length else np.pad(piece, (0, length - piece.size))
+        lanes.append(_of_piece(on_device, piece, back))
+    return np.concatenate(lanes)[: -(-words.size // _BLOCK) * LANES]
 
 
 @jax.jit
