@@ -12,6 +12,7 @@ import pytest
 
 import jaxtrunc as jt
 from jaxtrunc._core import compilation, program_cache
+from jaxtrunc.privacy.binding import Binding
 from tests.support import exact_key
 
 TRACES = []
@@ -82,6 +83,8 @@ def test_the_oldest_programs_go_first(folder, monkeypatch):
 
 
 def test_neither_rows_nor_keys_nor_found_labels_nor_a_users_code_reach_it(folder, rng):
+    Binding(exact_key())  # Its one program is then in memory, whichever test came first.
+    shutil.rmtree(folder, ignore_errors=True)
     for seed, rows in enumerate([3_100, 3_800]):
         x = rng.random(rows) < 0.3
         release = jt.fit(exact_key(seed), jt.Categorical([False, True]), x, epsilon=1, delta=0)
@@ -105,7 +108,7 @@ def test_a_second_run_of_the_command_uses_the_first_ones_program(folder, rng, tm
             [*command, tmp_path / "table.npy", "--epsilon=1", "--delta=1e-6"]
         )
         assert json.loads(out)["params"]["mean"] == pytest.approx([40, 170], abs=1)
-        assert len(list(folder.iterdir())) == 1
+        assert len(list(folder.iterdir())) == 2  # The fit, and the binding of its key.
 
 
 _UPGRADED = """
