@@ -6,6 +6,7 @@ An installed library's code is not followed: its name and version stand for it.
 
 import functools
 import marshal
+import re
 import sys
 import sysconfig
 import types
@@ -14,9 +15,11 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr
 
 _PLAIN = (type(None), type(...), bool, int, float, complex, str, bytes)
 _INSTALLED = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_JITTED: Any = type(jax.jit(abs))
 
 
 def as_bytes(plain: Any) -> bytes:
@@ -29,26 +32,25 @@ class Identity:
 
     def __init__(self) -> None:
         self.traced: list[jax.Array] = []
-        self._definitions: dict[Any, int] = {}  # Functions and classes may refer to each other.
+        self._definitions: dict[Any, int] = {}  # They may refer to each other.
 
-    def of(self, value: Any, names: frozenset[str] = frozenset()) -> Any:
-        """`names` are the attributes that the code which holds `value` may look up in a module."""
+    def of(self, value: Any) -> Any:
+        """Raises for what has no description, such as a lock or an open file."""
         if type(value) in _PLAIN:
             return value
         if type(value) in (tuple, list):
-            return type(value)(self.of(each, names) for each in value)
+            return type(value)(map(self.of, value))
         if type(value) in (dict, types.MappingProxyType):
-            return "dict", self.of([*value.items()], names)
+            return "dict", self.of([*value.items()])
         if type(value) in (set, frozenset):
             return "set", sorted(as_bytes(self.of(each)) for each in value)
         if isinstance(value, jax.Array | np.generic) or type(value) is np.ndarray:
             return self._array(value)
+        if isinstance(value, ClosedJaxpr):
+            return _text_of(value.jaxpr), self.of([*value.consts])
         if isinstance(value, types.CodeType):
             return value.co_code, value.co_names, self.of(value.co_consts)
-        if isinstance(value, types.ModuleType):
-            library = _library(value.__name__)
-            return value.__name__, library or self._looked_up(vars(value), names - {value.__name__})
-        if isinstance(value, types.FunctionType | type):
+        if isinstance(value, types.FunctionType | types.ModuleType | type):
             return self._definition(value)
         if isinstance(value, property):
             return self.of(value.fget)
@@ -60,7 +62,7 @@ class Identity:
         saved = value.__reduce_ex__(4)
         if isinstance(saved, str):
             return saved, self.of([getattr(value, n, None) for n in ("__module__", "__wrapped__")])
-        return self.of([[*each] if isinstance(each, Iterator) else each for each in saved], names)
+        return self.of([[*each] if isinstance(each, Iterator) else each for each in saved])
 
     def _array(self, value: Any) -> Any:
         if jax.dtypes.issubdtype(value.dtype, jax.dtypes.prng_key):
@@ -76,20 +78,23 @@ class Identity:
         if value in self._definitions:
             return self._definitions[value]
         self._definitions[value] = len(self._definitions)
+        if isinstance(value, types.ModuleType):
+            return _library(value.__name__) or self.of(_members(vars(value)))
         if isinstance(value, type):
-            own = [(name, each) for name, each in vars(value).items() if _is_content(name, each)]
-            return value.__qualname__, _library(value.__module__) or self.of((value.__bases__, own))
-        names = frozenset(_names_in(value.__code__))
+            library = _library(value.__module__)
+            return value.__qualname__, library or self.of((value.__bases__, _members(vars(value))))
         held = [cell.cell_contents for cell in value.__closure__ or ()]
-        own = self.of([value.__code__, value.__defaults__, value.__kwdefaults__, held], names)
+        own = self.of([value.__code__, value.__defaults__, value.__kwdefaults__, held])
         library = _library(value.__globals__.get("__name__", ""))
-        return own, library or self._looked_up(_own_modules(names) | value.__globals__, names)
-
-    def _looked_up(self, space: Mapping[str, Any], names: frozenset[str]) -> Any:
-        return self.of([(name, space[name]) for name in sorted(names) if name in space], names)
+        return own, library or self.of((vars(value), _referred_to(value)))
 
 
-_JITTED: Any = type(jax.jit(abs))
+def _referred_to(function: types.FunctionType) -> dict[str, Any]:
+    """The globals that it names, and the user's modules that it may import for itself."""
+    names, space = sorted({*_names_in(function.__code__)}), function.__globals__
+    modules = {name: sys.modules[name] for name in names if name in sys.modules}
+    own = {name: module for name, module in modules.items() if not _library(name)}
+    return own | {name: space[name] for name in names if name in space}
 
 
 def _names_in(code: types.CodeType) -> Iterator[str]:
@@ -98,14 +103,20 @@ def _names_in(code: types.CodeType) -> Iterator[str]:
         yield from _names_in(inner) if isinstance(inner, types.CodeType) else ()
 
 
-def _own_modules(names: frozenset[str]) -> dict[str, Any]:
-    """The user's modules that a function may import for itself."""
-    return {name: sys.modules[name] for name in names if name in sys.modules and not _library(name)}
+def _members(space: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of a class or a module, without Python's bookkeeping."""
+    return {
+        name: member
+        for name, member in space.items()
+        if callable(member)
+        or isinstance(member, classmethod)
+        or not name.startswith(("__", "_abc_"))
+    }
 
 
-def _is_content(name: str, member: Any) -> bool:
-    """Whether a member of a class is its author's, and not Python's bookkeeping."""
-    return isinstance(member, types.FunctionType) or not name.startswith(("__", "_abc_"))
+@functools.lru_cache(maxsize=64)
+def _text_of(jaxpr: Jaxpr) -> str:
+    return re.sub(r" at 0x[0-9a-fA-F]+", "", str(jaxpr))
 
 
 @functools.cache

@@ -4,10 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-from jax.extend.core import JaxprEqn
+from jax.extend.core import ClosedJaxpr, JaxprEqn
 
 from jaxtrunc._core.isolation import equations, shares_key
 from jaxtrunc._core.precision import floats_as, with_precision
+from jaxtrunc._core.tracing import is_traced
 
 _GAMMA = "an incomplete gamma function, which never ends on a huge row"
 # These could read other rows, reveal a row to the host, or let it set the run time.
@@ -32,25 +33,27 @@ def require_pure(name: str, function: Callable, *arguments: Any) -> Any:
         raise ValueError(
             f"{name} must be a pure function of one row, but it prints or has a callback"
         )
+    if is_traced(arguments):  # So that it becomes a part of the `rehearsal`'s program.
+        jax.core.eval_jaxpr(jaxpr, traced.consts, *jax.tree.leaves(arguments))
     return shapes
 
 
-def rehearsal(check: Callable[..., None]) -> Callable[..., None]:
+def rehearsal(check: Callable[..., None]) -> Callable[..., ClosedJaxpr]:
     """Turn `check(row, *public)` into a function of `(columns, is_double, *public)`.
 
-    It is traced as a fit would trace it, on a row with no values, and is never run. A pass is
-    remembered, as a compiled fit is.
+    It is traced as a fit would trace it, on a row with no values, and is never run. The program is
+    remembered as a compiled fit is, so it says what a fit will ask even if a global has changed.
     """
 
     @jax.jit
     def traced(row: jax.Array, public: tuple) -> None:
         check(row, *floats_as(public, row.dtype))
 
-    def call(columns: int, is_double: bool, *public: Any) -> None:
-        def trace(dtype: Any, *public: Any) -> None:
-            traced.trace(jax.ShapeDtypeStruct((columns,), dtype), public)
+    def call(columns: int, is_double: bool, *public: Any) -> ClosedJaxpr:
+        def trace(dtype: Any, *public: Any) -> ClosedJaxpr:
+            return traced.trace(jax.ShapeDtypeStruct((columns,), dtype), public).jaxpr
 
-        with_precision(trace, wants_double=is_double, inputs=public)
+        return with_precision(trace, wants_double=is_double, inputs=public)
 
     return call
 

@@ -18,7 +18,7 @@ from jaxtrunc.estimation import censoring
 from jaxtrunc.estimation.problem import Problem, problem_for
 from jaxtrunc.estimation.release import Release
 from jaxtrunc.families.follow_up import Ending
-from jaxtrunc.families.vetting import require_sound
+from jaxtrunc.families.vetting import rehearsed
 from jaxtrunc.methods.describing.noise_choice import best_norm
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import design
@@ -68,11 +68,11 @@ def arrange(family: Any, given: Arguments, terms: Terms) -> Arranged:
         unlisted.pop(RESPONSE, None)  # A text response is then read as numbers.
     units = checked_units(held, grant, given["groups"], given["max_rows"], given["max_groups"])
     binary = encoding.binary(table, min(units.shape[0], len(table)))
-    problem = _problem(family, binary, given)
+    problem = _problem(encoding.family, binary, given)
     censoring.require_censorable(problem, binary.size)
     units.require_capacity(problem, binary.size - problem.has_offset)
     require_single_rows(family, units)
-    require_sound(problem.family, problem.survival, binary.size, table.is_double)
+    programs = rehearsed(problem.family, problem.survival, binary.size, table.is_double)
     norm = 2
     # With several columns, most labels would fall below the higher threshold of Laplace noise.
     may_use_laplace = suits_laplace(grant, given["weights"], terms) and len(unlisted) < 2
@@ -83,7 +83,7 @@ def arrange(family: Any, given: Arguments, terms: Terms) -> Arranged:
     if _always_reserves_delta(family, given):
         grant = with_threshold_delta(grant)
     names = getattr(origin, "names", None)
-    grant = terms.admitted(grant, binding, given, units, norm, encoding, names)
+    grant = terms.admitted(grant, binding, given, units, norm, encoding, names, programs)
 
     most = MOST_FOR_LEVELS if family.has_levels and unlisted else MOST_SHARE
     found, grant = find_labels(grant, units, [*unlisted.values()], norm, most)

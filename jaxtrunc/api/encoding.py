@@ -40,6 +40,8 @@ class Encoded(NamedTuple):
 class Encoding(Protocol):
     """The interface of an encoding. A `table` is all the rows that were `read`, or a sample."""
 
+    family: Any  # Once `x` is read, a loss knows the layout of its rows.
+
     def read(self, x: Any, offset: Any) -> Table:
         """The columns that this encoding needs from `x`, or from one chunk."""
 
@@ -49,7 +51,7 @@ class Encoding(Protocol):
     def binary(self, table: Table, units: int) -> np.ndarray:
         """Whether each output column is binary, for the fewest columns that there can be.
 
-        Raises if those are too many for `units` rows or people, or if a loss cannot take them.
+        Raises if those are too many for `units` rows or people.
         """
 
     def encoded(self, table: Table, found: Found) -> Encoded:
@@ -72,15 +74,15 @@ def encoding_for(family: Any, x: Any, formula: str | None, roles: Roles) -> Enco
 
 class _Numeric:
     def __init__(self, family: Any, of_people: bool) -> None:
-        self._family, self._of_people = family, of_people
+        self.family, self._of_people = family, of_people
 
     def read(self, x: Any, offset: Any) -> Table:
-        table = read_table(x, self._family.has_response, offset, self._of_people)
+        table = read_table(x, self.family.has_response, offset, self._of_people)
         table.require_numbers()
         return table
 
     def unlisted(self, table: Table) -> dict[str, Labels]:
-        return words_of_response(self._family, table.get(Role.RESPONSE))
+        return words_of_response(self.family, table.get(Role.RESPONSE))
 
     def binary(self, table: Table, units: int) -> np.ndarray:
         return table.binary()
@@ -94,44 +96,41 @@ class _Numeric:
             return table.having(Role.RESPONSE, coded(table.columns[Role.RESPONSE][0], words))
 
         shown = numeric(table)
-        return Encoded(self._family, lambda t: numeric(t).numbers(), shown.binary(), shown.names())
+        return Encoded(self.family, lambda t: numeric(t).numbers(), shown.binary(), shown.names())
 
 
 class _ForLoss(_Numeric):
     def read(self, x: Any, offset: Any) -> Table:
-        table, self._layout = read_parts(x, self._of_people)
+        table, layout = read_parts(x, self._of_people)
+        self.family = self.family.for_rows(layout)
         table.require_numbers()
         return table
 
-    def binary(self, table: Table, units: int) -> np.ndarray:
-        self._family = self._family.for_rows(self._layout, table.is_double)
-        return table.binary()
-
     def encoded(self, table: Table, found: Found) -> Encoded:
-        return Encoded(self._family, Table.numbers, table.binary(), None)
+        return Encoded(self.family, Table.numbers, table.binary(), None)
 
 
 class _IntegerCodes(_Numeric):
     def read(self, x: Any, offset: Any) -> Table:
-        listed, crosses = self._family.levels, self._family.gives_counts
+        listed, crosses = self.family.levels, self.family.gives_counts
         columns = read_keys("x", x) if crosses else [read_column("x", x)]
         shape = columns[0].cells.shape
         is_of_people = self._of_people and listed is not None and shape[2:] == (1,) and shape[1] > 0
         if shape[1:] not in ((), (1,)) and not is_of_people:
             raise ValueError(f"x must be one column of labels{', or up to four' * crosses}")
-        if listed is not None and len(columns) != self._family.keys:
+        if listed is not None and len(columns) != self.family.keys:
             raise ValueError(f"levels must each have a label for the {len(columns)} column(s) of x")
         return Table({Role.FEATURE: columns})
 
     def unlisted(self, table: Table) -> dict[str, Labels]:
-        columns = table.columns[Role.FEATURE] if self._family.levels is None else ()
+        columns = table.columns[Role.FEATURE] if self.family.levels is None else ()
         return {str(place): column.labels("x") for place, column in enumerate(columns)}
 
     def binary(self, table: Table, units: int) -> np.ndarray:
         return np.zeros(1, bool)
 
     def encoded(self, table: Table, found: Found) -> Encoded:
-        family, pooled = self._family, (None,) * len(found) if len(found) > 1 else None
+        family, pooled = self.family, (None,) * len(found) if len(found) > 1 else None
         if found:
             cells = _cells([*found.values()]) if family.gives_counts else found["0"][:MOST_LISTED]
             family = family.with_levels([*cells, pooled])
@@ -157,7 +156,7 @@ def _cells(found: Sequence[list[str]]) -> list[Any]:
 
 class _ByFormula:
     def __init__(self, family: Any, text: str) -> None:
-        self._family, self._text, self._formula = family, text, parse(text)
+        self.family, self._text, self._formula = family, text, parse(text)
         if family.has_curve and not self._formula.has_intercept:
             raise ValueError("formula must keep its intercept, which stands for the baseline")
         self._most_features = design.MOST_FOUND_FEATURES
@@ -176,7 +175,7 @@ class _ByFormula:
         self._listed, unlisted = design.categories_in(self._formula, columns)
         self._categories = list(unlisted)
         response = columns.get(self._formula.response.column or "")
-        return unlisted | words_of_response(self._family, response)
+        return unlisted | words_of_response(self.family, response)
 
     def binary(self, table: Table, units: int) -> np.ndarray:
         least = self._design({text: [] for text in self._categories})
@@ -204,7 +203,7 @@ class _ByFormula:
             return Table({Role.FEATURE: [features], **others}).numbers()
 
         names = names if words is None else (*names[:-1], response(table).name or "")
-        return Encoded(self._family, numbers, self._binary(table, made), names, made)
+        return Encoded(self.family, numbers, self._binary(table, made), names, made)
 
     def _design(self, found: Found) -> design.Design:
         return design.design_for(self._text, self._listed, found, self._most_features)

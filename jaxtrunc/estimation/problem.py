@@ -10,7 +10,7 @@ from jaxtrunc._core.tracing import pytree, static
 from jaxtrunc.families.base import Family
 from jaxtrunc.families.follow_up import Ending
 from jaxtrunc.families.survival import Survival, features_of
-from jaxtrunc.families.vetting import require_sound
+from jaxtrunc.families.vetting import rehearsed
 from jaxtrunc.privacy.accounting.grant import Grant, checked_grant
 from jaxtrunc.privacy.binding import bound
 from jaxtrunc.privacy.input.design import Design
@@ -69,9 +69,13 @@ def checked_problem(
     """
     table = read_table(x, checked_family(family).has_response)
     problem = problem_for(family, table.binary(), survival)
-    require_sound(problem.family, problem.survival, table.binary().size, table.is_double)
+    programs = rehearsed(problem.family, problem.survival, table.binary().size, table.is_double)
     grant, x = checked_grant(key, epsilon, delta, family.is_descriptive), table.numbers()
-    return grant.with_key(bound(grant.key, x, grant[1:], problem, name, others)), x, problem
+    return (
+        grant.with_key(bound(grant.key, x, grant[1:], problem, programs, name, others)),
+        x,
+        problem,
+    )
 
 
 def problem_for(

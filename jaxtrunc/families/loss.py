@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 from jax.flatten_util import ravel_pytree
 
 from jaxtrunc._core import checks
@@ -79,12 +80,16 @@ class Loss(Family):
             raise ValueError(f"initial must hold 1 to {MOST_PARAMETERS} numbers, not {count:,}")
         vars(self).update(loss=checks.function("loss", loss), initial=initial, layout=None)
 
-    def for_rows(self, layout: RowLayout, is_double: bool = False) -> "Loss":
-        """The family for rows of that `layout`. Raises unless the loss is pure and row-wise."""
+    def for_rows(self, layout: RowLayout) -> "Loss":
+        """The family for rows of that `layout`."""
         bound = copy.copy(self)
         vars(bound)["layout"] = layout
-        _try_loss(sum(layout.widths), is_double, bound)
         return bound
+
+    def rehearsed(self, is_double: bool) -> ClosedJaxpr:
+        """The program of one row's loss and derivatives. Raises unless it is pure and row-wise."""
+        assert self.layout is not None
+        return _try_loss(sum(self.layout.widths), is_double, self)
 
     def starting_as(self, saved: "Loss") -> "Loss":
         """This loss with the initial values of `saved`. Raises unless names and shapes match."""

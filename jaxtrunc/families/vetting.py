@@ -2,9 +2,11 @@
 
 import functools
 from collections.abc import Callable
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
+from jax.extend.core import ClosedJaxpr
 
 from jaxtrunc._core.isolation import is_built_in
 from jaxtrunc._core.purity import rehearsal, require_pure
@@ -14,16 +16,16 @@ from jaxtrunc.families.response import Regression, regression_of
 from jaxtrunc.families.survival import Survival, is_inside
 
 
-def require_sound(family: Family, survival: Survival, columns: int, is_double: bool) -> None:
-    """Raise if a function of one row is faulty or refused. A `Loss` does this in `for_rows`."""
-    if family.has_response:
-        if not is_built_in(family):
-            _try_regression(2, is_double, regression_of(family), survival)
-    elif not (family.is_loss or family.is_descriptive or family.has_curve):
-        if not is_built_in(family):
-            _try_density(columns, is_double, family)
-        if survival is not None:
-            _try_survival(columns, is_double, survival)
+def rehearsed(family: Any, survival: Survival, columns: int, is_double: bool) -> list[ClosedJaxpr]:
+    """The programs of the user's functions of one row. Raises if one is faulty or refused."""
+    if family.is_loss:
+        return [] if family.layout is None else [family.rehearsed(is_double)]
+    if family.has_response and not is_built_in(family):
+        return [_try_regression(2, is_double, regression_of(family), survival)]
+    if family.has_response or family.is_descriptive or family.has_curve:
+        return []
+    density = [] if is_built_in(family) else [_try_density(columns, is_double, family)]
+    return density if survival is None else [*density, _try_survival(columns, is_double, survival)]
 
 
 @rehearsal

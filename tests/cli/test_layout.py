@@ -69,6 +69,44 @@ def test_a_first_line_that_is_a_person_is_refused_unquoted_at_the_cost_of_the_vo
     assert "--header or --no-header" in err and 0.98 < ledger.epsilon_for(delta=1e-6) < 0.999
 
 
+@pytest.mark.parametrize(
+    ("head", "first", "others"),
+    [
+        (",income", "Alice,withheld", "P,98765.43"),  # A series of pandas.
+        (",,income", "Alice,withheld,bankrupt", "P,1,98765.43"),
+        ('"age","income"', '"Alice","withheld","bankrupt"', '"P",58,98765.43'),  # From R.
+        ('"net income"', '"Alice","withheld"', '"P",98765.43'),
+        ("net income", "Alice,withheld", "#,98765"),
+        ("income", "98765,43", "#,43"),
+        ("id:job:income", "Alice:nurse, id:withheld", "P:cook:98765.43"),
+    ],
+)
+@pytest.mark.parametrize("header", [None, True])
+@pytest.mark.parametrize("person", [None, "1", "id"])
+def test_an_odd_header_is_no_title_so_the_first_row_decides_nothing(
+    head, first, others, header, person
+):
+    def outcome(row):
+        wanted = EVERY._replace(labels=[person], ids=person) if person else EVERY
+        rows = [others.replace("P", "P#").replace("#", str(i)) for i in range(900)]
+        try:
+            return read(text(head, [row, *rows]), wanted, header=header).description
+        except UsageError as error:
+            return str(error)
+
+    said = outcome(first)
+    assert said == outcome(others.replace("#", "9999")) and not any(
+        cell in said for cell in ("Alice", "withheld", "98765")
+    )
+
+
+@pytest.mark.parametrize("title", ["Staff", "Staff,,", "Staff, by age", '"Source","Payroll"'])
+@pytest.mark.parametrize("header", [None, True])
+def test_a_title_is_skipped(title, header):
+    content = text(f"{title}\n\na,b,c,d", *[range(900)] * 4)
+    assert read(content, header=header).names == [*"abcd"]
+
+
 def test_joined_files_repeat_their_header_and_are_read(rng):
     content = text("name,pay", ["x"] * 9, range(9)) * 1_000
     assert read(content).names == ["pay"]

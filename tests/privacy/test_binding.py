@@ -6,6 +6,7 @@ import sys
 import threading
 import types
 from pathlib import Path
+from unittest import mock
 
 import chex
 import jax
@@ -99,6 +100,12 @@ def frame(**changes):
     return pd.DataFrame({"a": X[:, 0], "b": X[:, 1], "g": np.array([*"xyz"])[LABELS]} | changes)
 
 
+def in_environment(limit):
+    with mock.patch.dict("os.environ", LIMIT=str(limit)):
+        return call(survival=defined("import os\nf = lambda r: r[0] < int(os.getenv('LIMIT'))"))
+
+
+JITTED_CALL = "class f:\n __call__ = jax.jit(lambda _, row: row[0] < {}, static_argnums=0)"
 SUBCLASS = "class f(jt.Exponential):\n def in_support(self, row): return row[0] > {}"
 CALLS = {
     "one bit of a cell": lambda i: call(x=changed(X, (7, 1), np.float32(1 + i * 2**-23))),
@@ -125,6 +132,12 @@ CALLS = {
     "a partial": lambda i: call(survival=functools.partial(lambda t, row: row[0] < t, 9 + i)),
     "a global": lambda i: call(survival=defined("f = lambda row: row[0] < T", T=9 + i)),
     "a module": lambda i: call(survival=defined("f = lambda r: r[0] < m.LIMIT", m=module(9 + i))),
+    "a module that is passed on": lambda i: call(
+        survival=functools.partial(lambda own, row: row[0] < own.LIMIT, module(9 + i))
+    ),
+    "an attribute": lambda i: call(survival=defined(f"f = lambda r: r[0] < f.T\nf.T = {9 + i}")),
+    "a call under jit": lambda i: call(survival=defined(JITTED_CALL.format(9 + i))()),
+    "the environment": lambda i: in_environment(9 + i),
     "a helper under jit": lambda i: call(
         survival=defined(f"g = jax.jit(lambda r: jnp.sum(r) < {9 + i})\nf = lambda r: g(r)")
     ),
@@ -161,6 +174,13 @@ def test_a_function_that_cannot_be_described_is_never_taken_for_a_replay():
         return row[0] < 9 + lock.locked()
 
     assert call(survival=survival) != call(survival=survival)
+
+
+def test_a_program_that_is_stale_does_not_get_the_key_of_a_fresh_one():
+    stale, fresh = (defined("f = lambda p, row: (p - C * row[0]) ** 2", C=c) for c in (1, 3))
+    first = call(jt.Loss(stale, 0.0))
+    stale.__globals__["C"] = 3  # JAX has traced it, and will not look again.
+    assert len({first, call(jt.Loss(stale, 0.0)), call(jt.Loss(fresh, 0.0))}) == 3
 
 
 def test_a_traced_argument_counts_too():

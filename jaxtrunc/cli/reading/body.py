@@ -38,7 +38,8 @@ class Body:
         self.names = columns.numbered(width) if head.header is False else first
         self._named = named = [position for position, name in enumerate(self.names) if name]
         # Merged titles leave gaps in their line, above columns that are filled.
-        between = range(named[0], named[-1]) if named and layout.skip is None else ()
+        may_be_titles = named and layout.skip is None and not wanted.is_named_in(head.first)
+        between = range(named[0], named[-1]) if may_be_titles else ()
         self.gaps = [position for position in between if not self.names[position]][:_WITNESSES]
 
     @functools.cached_property
@@ -76,7 +77,9 @@ class Body:
             own = np.where(is_repeat, -1, kinds.choices(self.cells(position), missing, name))
             return np.where(is_empty, Cell.IN_EMPTY_ROW, own)
 
-        settles = functools.partial(kinds.is_settled, by_itself=wanted.described is not None)
+        def settles(tally: Tally) -> bool:
+            return kinds.is_settled(tally, wanted.described is not None, self.voters.size)
+
         tallies = self._poll.ask(self.voters.ballots(map(choices, positions)), len(Cell), settles)
         if np.isinf(tallies[0].sigma):
             raise UsageError(

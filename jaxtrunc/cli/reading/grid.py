@@ -20,7 +20,7 @@ from jaxtrunc.privacy.input.column import Kind
 _SURE_NAMES = 3
 _ASK_ABOUT_HEADER = (
     "the first line may be names or values, or the columns are not split right: pass --header or "
-    "--no-header, and check --delimiter"
+    "--no-header, and check --delimiter and --skip"
 )
 
 

@@ -4,6 +4,7 @@ They are read from the top, and no line is looked at until all above it have pro
 Where a line does not speak for itself, the rows vote.
 """
 
+import contextlib
 import functools
 import itertools
 import re
@@ -13,6 +14,7 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
+from jaxtrunc._core.names import folded
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, dates, numbers, records
 from jaxtrunc.cli.reading.poll import Poll, Tally
@@ -23,6 +25,7 @@ from jaxtrunc.cli.reading.voters import Voters, of_rows
 _MARKS = "\t;|,"
 _MOST_TITLES, _WIDEST = 1_000, 4_096
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
+_PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
 
 # A pass over a file's records, given the delimiters after which a quote may open a cell.
 Batches = Callable[[str], Iterator[pl.Series]]
@@ -64,9 +67,8 @@ class HeadFinder:
         own = self._delimiter_of(line)
         if (layout.skip is not None and layout.delimiter) or self._speaks_for_itself(line):
             return self._head(own, start, line)
-        if has_people:  # No row can vote before its person is known, but a header has two names.
-            skip, line = self._first(lambda line: len(self._filled(line)) > 1)
-            return self._head(self._delimiter_of(line), skip, line, skip > start)
+        if has_people:
+            return self._head_of_people(start, line)
         voted = self._voted_delimiter()
         if voted is None or (voted == " " and layout.delimiter is None):
             # Spaces may be within the cells of a single column, so they prove no line a title.
@@ -87,9 +89,24 @@ class HeadFinder:
 
     def _head(self, delimiter: str, skip: int, line: str | None, has_titles: bool = False) -> Head:
         cells = [] if line is None else self._cells(line, delimiter)
-        header = True if self._wanted.is_named_in(cells) else self._layout.header
+        # `--header` vouches for the first line, and not for one that was found by skipping others.
+        header = None if has_titles else self._layout.header
+        header = True if self._wanted.is_named_in(cells) else header
         openers = self._candidates if delimiter == " " else self._marks
         return Head(delimiter, openers, skip, cells, header, has_titles)
+
+    def _head_of_people(self, start: int, line: str) -> Head:
+        """No row can vote before its person is known, so only the ids' name can prove a title."""
+        name = folded(self._wanted.ids or "")
+        if len(self._filled(line)) > 1 or columns.is_a_number(name):
+            return self._head(self._delimiter_of(line), start, line)
+        with contextlib.suppress(UsageError):
+            skip, line = self._first(lambda own: name in folded(own) or len(self._filled(own)) > 1)
+            if name in map(folded, self._filled(line)):
+                return self._head(self._delimiter_of(line), skip, line)
+        raise UsageError(
+            f"no header with a column {self._wanted.ids!r} was found: check --delimiter and --skip"
+        )
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
         lines = itertools.chain.from_iterable(self._batches(self._marks))
@@ -125,19 +142,32 @@ class HeadFinder:
         return len(cells) > 2 and not (rivals or _PROSE.match(line) or are_values(cells).any())
 
     def _is_title(self, line: str, delimiter: str) -> bool:
+        """Whether it cannot be the header, for if it were, a row would be taken in its place.
+
+        A header may leave its first columns unnamed, or be one cell short, as R writes it.
+        """
         filled = [*filter(None, cells := self._cells(line, delimiter))]
-        if filled and numbers.are_numbers(filled).all():
-            return False
-        if len(cells) < 2 or not filled:
+        if not filled:
             return True
         is_plain = delimiter == self._delimiter_of(line) and self._speaks_for_itself(line)
-        return not is_plain and self._are_fuller(delimiter, len(cells), len(filled))
+        if is_plain or numbers.are_numbers(filled).all():
+            return False
+        is_prose = _PROSE.match(line) or (len(filled) == 1 and _PHRASE.fullmatch(line))
+        last = max(position for position, cell in enumerate(cells) if cell)
+        return self._are_fuller(delimiter, len(cells), len(filled), last + (1 if is_prose else 2))
 
-    def _vote_on_fuller(self, delimiter: str, width: int, filled: int) -> bool:
-        """Whether most rows are wider than such a line, or have twice as many cells filled."""
-        cells, are_wider = records.rows(self._voters.records, delimiter, self._quotes, width)
-        own = cells.list.eval(pl.element().str.contains(r"[^\s\x22]")).list.sum().to_numpy()
-        return self._leader(np.where(own > 0, are_wider | (own >= 2 * filled), -1), 2) == 1
+    def _vote_on_fuller(self, delimiter: str, width: int, filled: int, position: int) -> bool:
+        """Whether most rows reach that `position`, and are wider than the line or twice as full."""
+        lines = self._voters.records
+        cells = records.split(lines, delimiter, self._quotes)
+        are_filled = cells.list.eval(pl.element().str.contains(r"[^\s\x22]"))
+        own, widths = are_filled.list.sum().to_numpy(), self._widths(delimiter)
+        reach = are_filled.list.slice(position).list.any().fill_null(False).to_numpy()
+        # A row may end with one delimiter more than its header has.
+        is_fuller = (reach & (own >= 2 * filled)) | (widths > max(width, position) + ~reach)
+        if delimiter == ",":  # A row such as 7,5 may be one number.
+            is_fuller &= (widths > 2) | ~numbers.are_numbers(lines.str.strip_chars())
+        return self._leader(np.where(own > 0, is_fuller, -1), 2) == 1
 
     def _voted_delimiter(self) -> str | None:
         """The first delimiter that splits most rows, if any does."""

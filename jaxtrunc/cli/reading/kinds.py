@@ -13,6 +13,7 @@ from jaxtrunc.privacy.input.column import Kind
 # For `describe`, words such as "5+" among whole numbers from 0 to 39 make a column of labels, if
 # they are in at least this fraction of its cells.
 _SMALL, _LEAST_WORDS = r"^[0-3]?[0-9]$", 0.01
+_COARSE = 0.05  # Noise of this fraction of the voters can hide a common answer.
 
 
 class Cell(enum.IntEnum):
@@ -71,10 +72,16 @@ def kind_of(tally: Tally, by_itself: bool) -> Kind:
     return _KINDS[cell]
 
 
-def is_settled(tally: Tally, by_itself: bool) -> bool:
+def is_settled(tally: Tally, by_itself: bool, voters: int) -> bool:
     """Whether more votes are unlikely to change the kind, or the doubt about the name."""
-    faint = [Cell.NAME, *[Cell.TEXT] * (by_itself and _is_a_scale(tally))]
-    return _merged(tally).is_clear() and all(tally.shows(c) or not tally.hints(c) for c in faint)
+    if not _merged(tally).is_clear() or (tally.hints(Cell.NAME) and not tally.shows(Cell.NAME)):
+        return False
+    if not (by_itself and _is_a_scale(tally)) or tally.shows(Cell.TEXT):
+        return True
+    # Among few voters, words that noise hides may still show as a shortfall of numbers.
+    shortfall = voters - tally.counts[Cell.SMALL_NUMBER]
+    is_short = tally.sigma > _COARSE * voters and shortfall > tally.sigmas * tally.sigma / 2
+    return not (tally.hints(Cell.TEXT) or is_short)
 
 
 def _is_a_scale(tally: Tally) -> bool:

@@ -154,6 +154,7 @@ def simulating(kind):
 def test_a_loss_may_draw_from_a_key_that_keeps_the_rows_apart():
     layout, rows = RowLayout(jax.tree.structure(0), ((),), (None,)), np.arange(9.0)[:, None]
     family = jt.Loss(simulating("threefry2x32"), 0.0).for_rows(layout)
+    family.rehearsed(is_double=False)
     with jax.debug_key_reuse(False):
         first, second = (
             jax.vmap(family.of_row, (None, 0))(jnp.zeros(1), x)
