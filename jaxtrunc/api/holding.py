@@ -77,9 +77,13 @@ class NumberChunks(Origin):
     def held(self, grant: Grant, read: Read, binding: Binding) -> tuple[Held, Grant]:
         table, own = read(self.first, self.roles), self._source
         rng, rest = sampler_for(grant)
-        sample = own.sample(rng, binding.read)
+        sample = own.sample(rng, binding.passed)
         is_whole = len(sample) == own.count
-        x = sample if is_whole else Stream(sample, own.count, own.matrices)
+        x = (
+            sample
+            if is_whole
+            else Stream(sample, own.count, lambda: binding.passed(own.matrices()))
+        )
         return Held(table, own.count, lambda *_: x), grant if is_whole else rest
 
 
@@ -105,7 +109,7 @@ class ColumnChunks(Origin):
 
     def held(self, grant: Grant, read: Read, binding: Binding) -> tuple[Held, Grant]:
         rng, rest = sampler_for(grant)
-        tables = map(binding.read, self._tables(self._first_pass, read, None))
+        tables = binding.passed(self._tables(self._first_pass, read, None))
         first = next(tables)
         width = sum(column.width for own in first.columns.values() for column in own)
         chunks, like = itertools.chain([first], tables), first[:0]
@@ -120,7 +124,7 @@ class ColumnChunks(Origin):
             step = max(_ENTRIES_AT_ONCE // columns, 1)
 
             def matrices() -> Iterator[np.ndarray]:
-                for table in self._tables(source.chunks_of(self._x), read, like):
+                for table in binding.passed(self._tables(source.chunks_of(self._x), read, like)):
                     for start in range(0, len(table), step):
                         yield _as_rows(matrix(table[start : start + step]))
 

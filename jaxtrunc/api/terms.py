@@ -25,7 +25,9 @@ class Terms(NamedTuple):
     def opened(self, given: Mapping[str, Any], may_be_pure: bool) -> tuple[Grant, Binding]:
         """The grant for these arguments, and the binding that must take in the rows."""
         whole = checked_grant(given["key"], given["epsilon"], given["delta"], may_be_pure)
-        grant = (whole if self.grant is None else self.grant).with_noise(given["noise"])
+        grant = whole if self.grant is None else self.grant
+        # For fast noise, a secret key is given up only once it is bound.
+        grant = grant.with_noise(None if given["noise"] == "fast" else given["noise"])
         return grant, Binding(grant.key)
 
     def admitted(
@@ -36,7 +38,7 @@ class Terms(NamedTuple):
         condition = roles_in(given).condition
         key = binding.key_for(grant.key, grant[1:], public, condition, units.groups, checked)
         self.admit(key, units.unit)
-        return grant.with_key(key)
+        return grant.with_key(key).with_noise(given["noise"])
 
 
 NO_TERMS = Terms()

@@ -53,11 +53,14 @@ class Spender:
         self._ledger = None if common.ledger is None else jt.Ledger(common.ledger)
         self._may_use_laplace = is_summary and self._ledger is None and common.weights is None
         self._source, self.key = reading.source_of(common.file), keyring.key
+        self._digest: bytes | None = None
         if keyring.save_to or keyring.key_file:  # Any other key is never used again.
             options = click.get_current_context().params.items()
             call = sorted((name, value) for name, value in options if name not in _INCIDENTAL)
-            file = reading.digest_of(self._source)
-            self.key = Binding(self.key).key_for(self.key, call, self._may_use_laplace, file)
+            self._digest = reading.digest_of(self._source)
+            self.key = Binding(self.key).key_for(
+                self.key, call, self._may_use_laplace, self._digest
+            )
         self._call, self._exits = call_id(self.key), contextlib.ExitStack()
         if self._ledger is not None:
             self._ledger._require(Entry(charge, self._call))
@@ -111,6 +114,9 @@ class Spender:
         self._pay(charge_for(epsilon, delta, True, False, self._charge.unit))
 
     def _pay(self, charge: Charge) -> None:
+        # Rows that were read after a change would get the noise of a replay, and be free.
+        if self._digest is not None and self._digest != reading.digest_of(self._source):
+            raise UsageError("the file changed while it was being read, so nothing was released")
         if self._ledger is not None:
             try:
                 with usage_errors():

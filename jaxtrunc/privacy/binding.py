@@ -11,7 +11,9 @@ import hashlib
 import hmac
 import math
 import secrets
-from typing import Any
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -30,6 +32,7 @@ from jaxtrunc.privacy.input.table import Table
 from jaxtrunc.privacy.noise import chacha, hashing, marks
 from jaxtrunc.privacy.noise.randomness import gives_exact_noise
 
+T = TypeVar("T")
 _PLAIN = {*map(id, (str, type(None), float, int, bool))}  # Hashing a cell's class may raise.
 _KEYS = (2, *hashing.KEYS)  # For each array, and for the list of their digests.
 
@@ -40,6 +43,7 @@ class Binding:
     def __init__(self, key: Array) -> None:
         self.is_secret = gives_exact_noise(key)
         self._text, self._digests = hashlib.sha256(), list[Any]()
+        self._first_pass: dict[int, int] | None = None
         if self.is_secret:
             self._secret = jax.random.key_data(key)
             keys = _derived(self._secret, np.zeros((3, 4), np.uint32))[1]
@@ -47,20 +51,22 @@ class Binding:
 
     def read(self, rows: Any) -> Any:
         """Take in a `Table` or an array, and return it. No cell can make this raise."""
-        if not self.is_secret:
-            return rows
-        if not isinstance(rows, Table):
-            self._array(rows)
-            return rows
-        for role, columns in rows.columns.items():
-            for column in columns:
-                self._note(role.value, column.kind.value, ascii(column.name), column.is_array)
-                own, missing = column.cells, column.missing
-                if missing is not None:  # A placeholder may hold anything.
-                    own = np.where(missing, np.zeros((), own.dtype), own)
-                for each in (own, missing, column.as_written):
-                    self._array(each)
+        if self.is_secret:
+            for label, array in _arrays_in(rows):
+                self._note(label)
+                self._array(array)
         return rows
+
+    def passed(self, chunks: Iterable[T]) -> Iterator[T]:
+        """One pass over a stream. The first is taken in, so the others must have the same rows."""
+        sums: dict[int, int] = {}
+        for chunk in chunks:
+            for place, (_, array) in enumerate(_arrays_in(chunk) if self.is_secret else ()):
+                sums[place] = zlib.crc32(_bytes_of(array), sums.get(place, 0))
+            yield self.read(chunk) if self._first_pass is None else chunk
+        if self._first_pass not in (None, sums):
+            raise ValueError("x changed its rows between passes")
+        self._first_pass = sums
 
     def key_for(self, key: Array, *public: Any) -> Array:
         """The key for the rows so far and these arguments. An ordinary `key` is returned."""
@@ -111,14 +117,36 @@ def call_id(key: Array) -> str | None:
     return hmac.new(np.asarray(jax.random.key_data(key)).tobytes(), b"call", "sha256").hexdigest()
 
 
+def _arrays_in(rows: Any) -> Iterator[tuple[Any, Any]]:
+    """Each array of a `Table`, or `None`, with what it stands for."""
+    if not isinstance(rows, Table):
+        yield None, rows
+        return
+    for role, columns in rows.columns.items():
+        for column in columns:
+            own, missing = column.cells, column.missing
+            if missing is not None:  # A placeholder may hold anything.
+                own = np.where(missing, np.zeros((), own.dtype), own)
+            label = role.value, column.kind.value, ascii(column.name), column.is_array
+            yield from ((label, each) for each in (own, missing, column.as_written))
+
+
+def _bytes_of(x: Any) -> Any:
+    """Those of consecutive chunks join up, wherever they are cut."""
+    if x is None or is_real(x.dtype):
+        return b"" if x is None else np.ravel(x).view(np.uint8)
+    return as_bytes(_as_plain(x.ravel()))[len(as_bytes([])) :]
+
+
 def _as_plain(objects: np.ndarray) -> list:
-    """The cells themselves, or else everything that they can be read as."""
+    """Each cell itself, or else everything that it can be read as."""
     listed = objects.tolist()
     if set(map(id, map(type, listed))) <= _PLAIN:
         return listed
     with cells.quietly():
         texts = [*map(id_of, listed)]
-    return [texts, cells.numbers(objects).tobytes(), cells.days(objects).tobytes()]
+    read = zip(texts, cells.numbers(objects).tolist(), cells.days(objects).tolist(), strict=True)
+    return [c if id(type(c)) in _PLAIN else own for c, own in zip(listed, read, strict=True)]
 
 
 def _derive(secret: Array, inputs: Array) -> tuple[Array, Array]:

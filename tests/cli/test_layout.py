@@ -6,6 +6,7 @@ from pathlib import Path
 import dp_accounting
 import jax
 import numpy as np
+import pandas as pd
 import pytest
 
 import jaxtrunc as jt
@@ -180,8 +181,21 @@ def test_pinned_marks_and_named_columns_need_no_vote(asked):
 def test_a_person_has_one_vote_however_many_rows(asked):
     ids, cells = [*range(3_000), *["ONE", "one"] * 9_000], ["1.5"] * 3_000 + ['"2,5"'] * 18_000
     wanted = EVERY._replace(labels=["id"], ids="id")
-    reader = read(text("Visits\nid,pay", ids, cells), wanted, ignore_case=True)
-    assert "--decimal . --skip 1" in reader.description and {r[1] for r in asked} == {3_001}
+    reader = read(text("id,pay", ids, cells), wanted, ignore_case=True)
+    assert "--decimal . --skip 0" in reader.description and {r[1] for r in asked} == {3_001}
+
+
+def test_with_people_no_row_is_searched_for_their_column():
+    wanted, rows = EVERY._replace(labels=["id"], ids="id"), ["1040 ID 56491", "7 UT 9"]
+    with pytest.raises(UsageError, match="^there is no column 'id': pass --header"):
+        read(text("subject code income", rows * 500), wanted)
+
+
+def test_the_voters_of_a_sheet_are_the_people_of_the_fit(asked):
+    ids = [*(1_000 + np.arange(1_499) / 8), "1000.125"]
+    pd.DataFrame({"id": pd.Series(ids, dtype=object), "pay": 1.5}).to_excel("t.xlsx", index=False)
+    reader = read("t.xlsx", EVERY._replace(labels=["id"], ids="id"))
+    assert {r[1] for r in asked} == {len({*reader.whole().labels[0].cells})} == {1_499}
 
 
 def test_in_a_large_file_every_row_has_the_same_chance_to_vote(asked, monkeypatch):

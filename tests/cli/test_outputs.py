@@ -11,6 +11,7 @@ import pytest
 import jaxtrunc as jt
 from jaxtrunc.api import fitting, ledger_file
 from jaxtrunc.cli.commands import run
+from jaxtrunc.cli.reading import open_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 FIT = "fit t.csv --epsilon 0.5 --delta 0 --family categorical --columns g --levels a,b"
@@ -58,6 +59,19 @@ def test_an_output_over_a_file_of_value_is_refused_before_spending(line, cause, 
 def test_force_replaces_a_release():
     assert run(f"{FIT} -o release-v2.json --force".split()) == 0
     assert jt.load("release-v2.json").levels == ("a", "b")
+
+
+def test_a_file_that_changes_during_a_replay_gives_no_free_release(monkeypatch, capsys):
+    def change_and_open(*given):
+        Path("t.csv").write_text("g\n" + "a\n" * 2_000)
+        return open_table(*given)
+
+    assert run(f"{FIT} --save-key key".split()) == 0
+    capsys.readouterr()
+    monkeypatch.setattr("jaxtrunc.cli.reading.open_table", change_and_open)
+    assert run(f"{FIT} --key-file key".split()) == 2
+    out, err = capsys.readouterr()
+    assert out == "" and "file changed" in err
 
 
 def after_the_charge(monkeypatch, happen):

@@ -16,7 +16,9 @@ from experiments import fuzzing
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import kinds, marks, numbers, reader, records
+from jaxtrunc.privacy.binding import Binding
 from tests.cli.opening import opened
+from tests.support import exact_key
 
 CLEAN = "name,âge,pay\nAda,36,52000.5\nBob,41,\nCy,29,1250.25\nDi,58,-0.5\n"
 VALUES = np.array([[36, 52000.5], [41, np.nan], [29, 1250.25], [58, -0.5]])
@@ -192,11 +194,15 @@ def test_a_damaged_file_is_refused(read, name):
 
 def test_a_large_table_is_streamed_and_must_not_change(read, tmp_path, monkeypatch):
     monkeypatch.setattr(reader, "_MOST_IN_MEMORY", 3)
-    chunks = read(CLEAN)[1]
-    np.testing.assert_array_equal(np.concatenate([each.numbers for each in chunks()]), VALUES)
+    blocks, binding = read(CLEAN)[1], Binding(exact_key())
+
+    def one_pass():
+        return np.concatenate([*binding.passed(each.numbers for each in blocks())])
+
+    np.testing.assert_array_equal(one_pass(), VALUES)
     (tmp_path / "table").write_text(CLEAN.replace("36", "37"), "utf-8")
-    with pytest.raises(UsageError, match="changed while"):
-        list(chunks())
+    with pytest.raises(ValueError, match="changed its rows"):
+        one_pass()
 
 
 @pytest.mark.parametrize("note", ['"' + "9\n" * 2_000 + '"', "\0"], ids=["many lines", "a null"])

@@ -167,6 +167,27 @@ def test_a_row_of_a_stream_counts_though_it_is_not_sampled(monkeypatch, options)
     assert len({*map(streamed, [0, 899, 900, N - 1, N - 1])}) == 4
 
 
+@pytest.mark.parametrize("options", [{}, {"by": "g", "groups": ["x"]}], ids=["numbers", "columns"])
+def test_a_later_pass_may_be_cut_anywhere_but_must_have_the_same_rows(monkeypatch, options):
+    monkeypatch.setattr(source, "sample_size", lambda _: 10)
+    names = ["a", "g"] if options else ["a"]
+    table, other = frame()[names], frame(a=changed(X[:, 0], 5, 9))[names]
+    passes = iter([(table[:900], table[900:]), (table[:7], table[7:]), (other[:900], other[900:])])
+    given = bound(exact_key(), jt.Gaussian(), lambda: next(passes), BUDGET | options)
+    stream = arrange(jt.Gaussian(), given, Terms()).x
+    assert len([*stream.even_chunks(500)]) == 4
+    with pytest.raises(ValueError, match="changed its rows"):
+        [*stream.even_chunks(500)]
+
+
+def test_a_secret_key_is_bound_for_fast_noise_too():
+    first, other = (
+        jt.fit(exact_key(), SHARES, x, epsilon=1.0, delta=0, noise="fast")
+        for x in (LABELS, changed(LABELS, 0, 1))
+    )
+    assert first.noise == "fast" and abs(N * (first.params["p"] - other.params["p"])[0] - 1) > 0.1
+
+
 def test_a_function_that_cannot_be_described_is_never_taken_for_a_replay():
     lock = threading.Lock()
 

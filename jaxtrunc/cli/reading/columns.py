@@ -22,11 +22,6 @@ def numbered(count: int) -> list[str]:
     return [f"column {number + 1}" for number in range(count)]
 
 
-def is_a_number(asked: str) -> bool:
-    """Whether a column is `asked` for by its number, as in 3 or "column 3"."""
-    return _BY_NUMBER.fullmatch(asked) is not None
-
-
 def identifiers(names: Sequence[str]) -> list[str]:
     """The `names` that suggest a column of row numbers or ids."""
     return [name for name in names if is_identifier(name)]
@@ -75,7 +70,7 @@ class Wanted(NamedTuple):
 
     def is_named_in(self, cells: Sequence[str]) -> bool:
         """Whether one of the `cells` is a name that the user gave, which makes them the header."""
-        given = {folded(name) for name in self.asked(cells) if not is_a_number(name)}
+        given = {folded(name) for name in self.asked(cells) if not _BY_NUMBER.fullmatch(name)}
         return not given.isdisjoint(map(folded, filter(None, cells)))
 
 

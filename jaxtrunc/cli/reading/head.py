@@ -4,7 +4,6 @@ They are read from the top, and no line is looked at until all above it have pro
 Where a line does not speak for itself, the rows vote.
 """
 
-import contextlib
 import functools
 import itertools
 import re
@@ -14,7 +13,6 @@ from typing import NamedTuple
 import numpy as np
 import polars as pl
 
-from jaxtrunc._core.names import folded
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, dates, numbers, records
 from jaxtrunc.cli.reading.poll import Poll, Tally
@@ -65,10 +63,10 @@ class HeadFinder:
             return self._head(layout.delimiter or self._voted_delimiter() or ",", self._skip, None)
         start, line = self._first(lambda line: bool(line.strip(f'{self._candidates}\r\n"')))
         own = self._delimiter_of(line)
-        if (layout.skip is not None and layout.delimiter) or self._speaks_for_itself(line):
+        is_pinned = layout.skip is not None and layout.delimiter
+        # No row can vote before its person is known.
+        if is_pinned or has_people or self._speaks_for_itself(line):
             return self._head(own, start, line)
-        if has_people:
-            return self._head_of_people(start, line)
         voted = self._voted_delimiter()
         if voted is None or (voted == " " and layout.delimiter is None):
             # Spaces may be within the cells of a single column, so they prove no line a title.
@@ -94,19 +92,6 @@ class HeadFinder:
         header = True if self._wanted.is_named_in(cells) else header
         openers = self._candidates if delimiter == " " else self._marks
         return Head(delimiter, openers, skip, cells, header, has_titles)
-
-    def _head_of_people(self, start: int, line: str) -> Head:
-        """No row can vote before its person is known, so only the ids' name can prove a title."""
-        name = folded(self._wanted.ids or "")
-        if len(self._filled(line)) > 1 or columns.is_a_number(name):
-            return self._head(self._delimiter_of(line), start, line)
-        with contextlib.suppress(UsageError):
-            skip, line = self._first(lambda own: name in folded(own) or len(self._filled(own)) > 1)
-            if name in map(folded, self._filled(line)):
-                return self._head(self._delimiter_of(line), skip, line)
-        raise UsageError(
-            f"no header with a column {self._wanted.ids!r} was found: check --delimiter and --skip"
-        )
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
         lines = itertools.chain.from_iterable(self._batches(self._marks))

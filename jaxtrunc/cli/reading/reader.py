@@ -1,6 +1,5 @@
 """A table that has been opened, and the passes over it."""
 
-import hashlib
 import itertools
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, NamedTuple
@@ -84,7 +83,7 @@ class Reader:
         self._width, self.label_names = len(table.chosen.names), table.chosen.label_names
         self.names = table.chosen.names[: self._width - table.chosen.only_sides]
         self._text_width = len(table.chosen.text_positions)
-        self.are_words, self._first_pass = table.chosen.are_words, b""
+        self.are_words = table.chosen.are_words
 
     @property
     def description(self) -> str:
@@ -109,16 +108,9 @@ class Reader:
         return self._block(*map(np.concatenate, zip(*parts, strict=True)))
 
     def blocks(self) -> Iterator[Block]:
-        """One pass over a table that is not read `whole`. Every pass must give the same rows."""
-        digest = hashlib.sha256()
+        """One pass over a table that is not read `whole`."""
         for numbers, empty, labels in self._pass():
-            for part in (numbers, empty, *(each.codes for each in labels)):
-                digest.update(part.tobytes())
-            digest.update(ascii([each.texts for each in labels]).encode())
             yield self._block(numbers, empty, *map(Labels.decoded, labels))
-        if self._first_pass not in (b"", digest.digest()):
-            raise UsageError("the file changed while it was being read, so nothing was released")
-        self._first_pass = digest.digest()
 
     def empty(self) -> Block:
         """A block with these columns and no rows."""

@@ -36,7 +36,9 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted, poll: Poll) 
         cell is None for cell in rows[-1]
     ):  # Formatting alone makes a sheet store empty rows.
         rows.pop()
-    lines = pl.Series([*map(_as_record, rows)], dtype=pl.String)
+    # Only a number that was typed as text should vote on the mark, but an id must be the fit's own.
+    mark = None if wanted.ids is None else "."
+    lines = pl.Series([_as_record(row, mark) for row in rows], dtype=pl.String)
     try:
         as_text = layout._replace(delimiter=",", quotes=True)
         grid = find_grid(lambda _: iter([lines]), as_text, wanted, poll)
@@ -65,9 +67,9 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted, poll: Poll) 
     return Table(chosen, dialect, chunks, grid.decimal, skips_empty=grid.skips_empty)
 
 
-def _as_record(row: tuple) -> str:
-    """The row as a line of CSV. Only a number that was typed as text shows a decimal mark."""
-    cells = (_text(row, position, None).replace('"', '""') for position in range(_width(row)))
+def _as_record(row: tuple, decimal: str | None) -> str:
+    """The row as a line of CSV."""
+    cells = (_text(row, position, decimal).replace('"', '""') for position in range(_width(row)))
     return ",".join(f'"{cell}"' for cell in cells)
 
 

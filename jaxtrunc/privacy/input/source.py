@@ -124,10 +124,10 @@ class Source:
         self.dtype = np.float64 if needs_double(self.first) else np.float32
         self.count = 0
 
-    def sample(self, rng: np.random.Generator, seen: Callable = np.asarray) -> np.ndarray:
+    def sample(self, rng: np.random.Generator, seen: Callable = iter) -> np.ndarray:
         """The first pass, through `seen`: count the rows, and keep all or a shuffled sample."""
         first = [in_precision(self.first, self.dtype)]
-        chunks = map(seen, itertools.chain(first, self._checked(self._first_pass)))
+        chunks = seen(itertools.chain(first, self._checked(self._first_pass)))
         sample, self.count = reservoir(chunks, sample_size(first[0].shape[1]), rng, np.concatenate)
         return sample
 
