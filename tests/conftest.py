@@ -1,12 +1,11 @@
 import gc
-import types
 from pathlib import Path
 
 import jax
 import numpy as np
 import pytest
 
-from jaxtrunc.privacy import binding
+from experiments.examples import any_source
 from tests import compiling
 
 jax.config.update("jax_debug_key_reuse", True)
@@ -14,8 +13,8 @@ jax.config.update("jax_debug_key_reuse", True)
 
 def pytest_configure(config):
     cache = getattr(config, "cache", None)
-    # A secret key is bound to the source too. Seeded tests must not change with every edit.
-    binding.sources = types.SimpleNamespace(digest=lambda: "tests")
+    config.add_cleanup((pinned := any_source()).stop)
+    pinned.start()
     compiling.with_little_effort(cache and cache.mkdir("programs"))
 
 

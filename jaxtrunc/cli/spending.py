@@ -2,7 +2,9 @@
 
 import contextlib
 import dataclasses
+import importlib.metadata
 import signal
+import sys
 import threading
 from collections.abc import Callable, Iterator
 from types import TracebackType
@@ -39,6 +41,7 @@ _INCIDENTAL = {
     "exponentiate",
     "intervals",
 }
+_LIBRARIES = "formulaic", "jax", "jaxlib", "numpy", "openpyxl", "polars", "scipy"
 _FINISHING = "The budget is spent, so the release is being finished. Interrupt again to lose it."
 
 
@@ -55,12 +58,9 @@ class Spender:
         self._source, self.key = reading.source_of(common.file), keyring.key
         self._digest: bytes | None = None
         if keyring.save_to or keyring.key_file:  # Any other key is never used again.
-            options = click.get_current_context().params.items()
-            call = sorted((name, value) for name, value in options if name not in _INCIDENTAL)
             self._digest = reading.digest_of(self._source)
-            self.key = Binding(self.key).key_for(
-                self.key, call, self._may_use_laplace, self._digest
-            )
+            run = _options(), _versions(), self._may_use_laplace, self._digest
+            self.key = Binding(self.key).key_for(self.key, run)
         self._call, self._exits = call_id(self.key), contextlib.ExitStack()
         if self._ledger is not None:
             self._ledger._require(Entry(charge, self._call))
@@ -145,6 +145,17 @@ def rows_of(
     if isinstance(x, np.ndarray) and not Roles(**roles).are_given:
         return lambda: (block.numbers for block in reader.blocks()), roles
     return Chunks(lambda: ((x, Roles(**own)) for x, own in map(arranged, reader.blocks()))), roles
+
+
+def _options() -> list[tuple[str, Any]]:
+    given = click.get_current_context().params
+    return sorted((name, value) for name, value in given.items() if name not in _INCIDENTAL)
+
+
+def _versions() -> list[str]:
+    """Another version of these may read or fit otherwise, which must not pass for a replay."""
+    found = (importlib.metadata.distributions(name=name) for name in _LIBRARIES)
+    return [sys.version, *(each.version for own in found for each in own)]
 
 
 @contextlib.contextmanager

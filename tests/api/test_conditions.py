@@ -125,7 +125,7 @@ def test_a_ledger_takes_no_other_condition_for_a_replay(frame, tmp_path):
     ledger = jt.Ledger(tmp_path / "ledger.json", epsilon=1, delta=1e-6)
     for _ in range(2):
         ledger.fit(exact_key(), MEANS, frame[["pay"]], where="pay < 1e9", **BUDGET)
-    with pytest.raises(ValueError, match="key must be new"):  # Though the same rows meet it.
+    with pytest.raises(jt.OverBudget):  # Though the same rows meet it.
         ledger.fit(exact_key(), MEANS, frame[["pay"]], where="pay < 1e8", **BUDGET)
 
 

@@ -173,7 +173,7 @@ def test_a_response_of_two_words_is_fitted_however_it_is_given(rng, tmp_path, mo
         "--formula=outcome ~ age",
         "--formula=I(outcome == 'died') ~ .",
     ):
-        assert run([*command, how]) == 0
+        assert run([*command, how, "--force"]) == 0
         releases.append(jt.load("fit.json"))
     for release in releases:
         support.assert_near(release, 4, intercept=-6.5, coef=[0.1])
@@ -205,7 +205,7 @@ def test_a_formula_from_the_command_line_to_predictions(frame, tmp_path, monkeyp
     best, wages, lost = least_squares(WAGES, frame), np.log(frame["wage"]), []
     shuffled = pl.DataFrame(frame.iloc[:, :0:-1].to_dict("list"))
     for _ in range(5):
-        assert run(command) == 0
+        assert run([*command, "--force"]) == 0
         assert "Atlantis" not in "".join(capsys.readouterr()) + (tmp_path / "fit.json").read_text()
         release = jt.load("fit.json")
         assert release.columns[:-1] == tuple(best.params.index[1:])

@@ -64,8 +64,9 @@ def test_one_key_on_neighbours_does_not_give_their_difference(way):
     # With shared noise, every one would be `first - 1`.
     assert 0.7 < np.std(others) / np.std(fresh) < 1.4
     assert first == again
-    # A traced fit has another precision, and so noise of a slightly different scale.
-    assert first == fresh[0] if way == "eager" else abs(first - fresh[0]) > 0.2
+    # A traced fit has another precision, and so must not share a draw at a slightly other scale.
+    apart = np.mean(np.abs(np.array(others[:20]) - N * WAYS["eager"](exact_key(), tables[:20])))
+    assert apart == 0 if way == "eager" else apart > 1
 
 
 def test_an_ordinary_key_still_shares_its_noise():
@@ -216,7 +217,7 @@ def test_a_traced_argument_counts_too():
 def test_another_process_repeats_the_call_and_other_source_does_not():
     code = "from tests.privacy.test_binding import *; print(*(c(0) for c in CALLS.values()))"
     root, pinned = Path(__file__).parents[2], "from jaxtrunc._core import sources; "
-    pinned += "sources.digest = lambda: 'tests'; "
+    pinned += "sources.digest = lambda: 'any'; "
     same, other = (
         subprocess.check_output([sys.executable, "-c", start + code], cwd=root, text=True).split()
         for start in (pinned, "")
