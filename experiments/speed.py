@@ -40,7 +40,7 @@ def ratios(name: str, repeats: int) -> Row:
     }
 
 
-@study(["float32 on the device", "NumPy float64"], fits=21)
+@study(["float32 on the device", "NumPy float64"], fits=41)
 def binding(table: str, turns: int) -> Row:
     """The time to bind a key, over that of the whole fit."""
     from jaxtrunc.privacy.binding import bound  # The earlier commits that this times may lack it.

@@ -275,7 +275,7 @@ def test_the_digest_is_its_formula_on_the_host_and_when_traced(rng, hash_keys, d
 
 
 def test_a_large_array_has_one_digest_at_any_address_and_every_piece_counts(rng, hash_keys):
-    words = rng.integers(2**32, size=2 * hashing._PIECE + 999, dtype=np.uint32)
+    words = rng.integers(2**32, size=sum(hashing._PIECES) + 999, dtype=np.uint32)
     expected = jax.jit(hashing.digest)(hash_keys, words).tolist()
     for shift in (0, 1, 7, 15):
         moved = np.r_[np.zeros(shift, np.uint32), words][shift:]

@@ -51,6 +51,7 @@ class HeadFinder:
         self._quotes, self._skip = layout.quotes is not False, layout.skip or 0
         self._marks = layout.delimiter or _MARKS
         self._candidates = layout.delimiter or f"{_MARKS} "
+        self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
 
     def find(self) -> Head:
@@ -100,7 +101,7 @@ class HeadFinder:
                 return skip, line
         raise UsageError("the file has no table in it")
 
-    def _cells(self, line: str, delimiter: str) -> list[str]:
+    def _split(self, line: str, delimiter: str) -> list[str]:
         (cells,) = records.split(pl.Series([line]), delimiter, self._quotes).to_list()
         return [(records.unquoted(cell) if self._quotes else cell).strip() for cell in cells or []]
 

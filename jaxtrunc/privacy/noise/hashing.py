@@ -23,8 +23,8 @@ from jaxtrunc._core.tracing import is_transforming
 LANES = 4
 _BLOCK, _LEVELS = 256, 6  # Enough for 2^38 words.
 KEYS = (_LEVELS, LANES, 2, _BLOCK)
-# A large host array is read in pieces of one shape, since with people its length is secret.
-_PIECE, _FOR_NUMPY = 2**21, 2**17
+# A large host array is read in pieces of fixed sizes, since with people its length is secret.
+_PIECES, _FOR_NUMPY = (2**22, 2**18), 2**17
 _ALIGNMENT = 16  # In words. XLA reads a NumPy array in place only from such an address.
 
 
@@ -85,14 +85,17 @@ def _on_host(keys: np.ndarray, words: np.ndarray) -> np.ndarray:
         return _level(np, keys, words)
     # The first block is left to NumPy, so that each piece has an aligned address before it.
     back, lanes = np.int32(words.ctypes.data // 4 % _ALIGNMENT), [_level(np, keys, words[:_BLOCK])]
-    on_device, length = jnp.asarray(keys), _PIECE + _ALIGNMENT
-    for start in range(_BLOCK, words.size, _PIECE):
-        piece = words[start - back :][:length]
-        piece = piece if piece.size == length else np.pad(piece, (0, length - piece.size))
+    on_device, start = jax.device_put(keys), _BLOCK
+    while start < words.size:
+        size = next((each for each in _PIECES if start + each < words.size), _PIECES[-1])
+        piece = words[start - back :][: size + _ALIGNMENT]
+        if padding := size + _ALIGNMENT - piece.size:
+            piece = np.concatenate([piece, np.zeros(padding, np.uint32)])
         lanes.append(_of_piece(on_device, piece, back))
+        start += size
     return np.concatenate(lanes)[: -(-words.size // _BLOCK) * LANES]
 
 
 @jax.jit
 def _of_piece(keys: Array, words: Array, start: Array) -> Array:
-    return _level(jnp, keys, lax.dynamic_slice_in_dim(words, start, _PIECE))
+    return _level(jnp, keys, lax.dynamic_slice_in_dim(words, start, words.size - _ALIGNMENT))
