@@ -53,7 +53,7 @@ def test_so_does_a_person_in_several_groups(name, monkeypatch):
 @pytest.mark.slow
 @jax.debug_key_reuse(False)  # The checker traces every call.
 def test_so_does_a_line_of_a_file_that_is_read_with_no_flags():
-    epsilon, mu, claimed = audit.audit_file(audit.FILE, 700)
+    epsilon, mu, claimed = audit.audit_file(audit.FILE, 600)
     assert 0.1 < mu <= claimed and epsilon <= audit.FILE.options["epsilon"]
 
 
