@@ -43,6 +43,8 @@ _PIECES = [
     '{"format": "jaxtrunc key"',
     *["2020-02-29", "0000-01-01", "9999-12-31", "31/04/20", "3 May 20", " 23:59:60", "T99:00pm"],
 ]
+# Only the first is plainly a header.
+_NAMES = [["a", "b", "c"], ["a", " b", " c"], ["a", "b", "2020"], ["a", "b", "c (x;y)"]]
 # The cells of a column. Some leave its kind, its mark or its order of dates on a knife's edge.
 _COLUMNS = [
     ["7", "41", "300"],
@@ -53,6 +55,7 @@ _COLUMNS = [
     ["x", "7"],
     ["yes", "no", "b"],
     ["03/04/2020", "25/04/2020", "04/25/2020"],
+    ["1;2;3;4;5;6;7", "1|2|3|4|5|6|7"],
     [""] * 20 + ["4"],
 ]
 
@@ -94,9 +97,10 @@ def failures(cases: int, seed: int = 0, pinned: bool = False) -> Iterator[str]:
         layout = PINNED | dialect if pinned else {"header": False} if is_said else {}
         changed = rng.integers(not (is_said or dialect["header"]), len(rows))
         title = [] if is_said else [[], ["Staff\n"], ["Staff, by age\n", "\n"]][rng.integers(3)]
+        names = _NAMES[0 if pinned else rng.integers(len(_NAMES))]
         is_first = changed == 0 and not dialect["header"] and not pinned
         for _ in range(2):
-            content = _written(title if dialect["header"] else [], rows, dialect, pinned)
+            content = _written(title if dialect["header"] else [], names, rows, dialect, pinned)
             with mock.patch.object(poll, "noisy_votes", votes):
                 found.append(_all_but(len(rows) - changed, content, layout, wanted))
             votes.replay()
@@ -149,7 +153,7 @@ def _hostile_row(rng: np.random.Generator, person: str | None, is_first: bool) -
 
 
 def _written(
-    title: list[str], rows: list[list[str]], dialect: dict[str, Any], pinned: bool
+    title: list[str], names: list[str], rows: list[list[str]], dialect: dict[str, Any], pinned: bool
 ) -> bytes:
     """For pinned flags, as a careless program would, which protects only its own line end."""
     end, delimiter = _ENDS[dialect["line_end"]], dialect["delimiter"]
@@ -160,7 +164,7 @@ def _written(
         needs = any(mark in text for mark in (*([end] if pinned else "\r\n"), delimiter, '"'))
         return '"' + text.replace('"', '""') + '"' if needs else text
 
-    lines = [["a", "b", "c"]] * dialect["header"] + rows
+    lines = [names] * dialect["header"] + rows
     text = "".join(title).replace("\n", end)
     text += "".join(delimiter.join(map(cell, line)) + end for line in lines)
     return text.encode(dialect["encoding"], "replace")

@@ -61,7 +61,7 @@ class Binding:
         """One pass over a stream. The first is taken in, so the others must have the same rows."""
         sums: dict[int, int] = {}
         for chunk in chunks:
-            for place, (_, array) in enumerate(_arrays_in(chunk) if self.is_secret else ()):
+            for place, (_, array) in enumerate(_arrays_in(chunk, True) if self.is_secret else ()):
                 sums[place] = zlib.crc32(_bytes_of(array), sums.get(place, 0))
             yield self.read(chunk) if self._first_pass is None else chunk
         if self._first_pass not in (None, sums):
@@ -117,8 +117,11 @@ def call_id(key: Array) -> str | None:
     return hmac.new(np.asarray(jax.random.key_data(key)).tobytes(), b"call", "sha256").hexdigest()
 
 
-def _arrays_in(rows: Any) -> Iterator[tuple[Any, Any]]:
-    """Each array of a `Table`, or `None`, with what it stands for."""
+def _arrays_in(rows: Any, always_masked: bool = False) -> Iterator[tuple[Any, Any]]:
+    """Each array of a `Table`, or `None`, with what it stands for.
+
+    A column has a mask only if a cell is missing, so chunks that must join up are `always_masked`.
+    """
     if not isinstance(rows, Table):
         yield None, rows
         return
@@ -127,6 +130,8 @@ def _arrays_in(rows: Any) -> Iterator[tuple[Any, Any]]:
             own, missing = column.cells, column.missing
             if missing is not None:  # A placeholder may hold anything.
                 own = np.where(missing, np.zeros((), own.dtype), own)
+            elif always_masked:
+                missing = np.zeros(own.shape, bool)
             label = role.value, column.kind.value, ascii(column.name), column.is_array
             yield from ((label, each) for each in (own, missing, column.as_written))
 

@@ -80,6 +80,13 @@ def test_a_first_line_that_is_a_person_is_refused_unquoted_at_the_cost_of_the_vo
         ("net income", "Alice,withheld", "#,98765"),
         ("income", "98765,43", "#,43"),
         ("id:job:income", "Alice:nurse, id:withheld", "P:cook:98765.43"),
+        # Another delimiter is within the cells.
+        ("codes,income", "Alice;ill;poor;none,withheld", "1;2;3;#,98765"),
+        ("codes, income", "Alice;ill;poor;none,withheld", "1;2;3;#,98765"),
+        ("codes,2019,2020", "Alice|ill|poor|no|none,1,withheld", "1|2|3|4|#,1,98765"),
+        ("codes (a;b),income", "Alice;ill;poor;none,withheld", "1;2;3;#,98765"),
+        ("Staff\ncodes,income", "Alice;ill;poor;none,withheld", "1;2;3;#,98765"),
+        ("height income", "Alice,ill x,withheld", "1,75 98765,#"),
     ],
 )
 @pytest.mark.parametrize("header", [None, True])
@@ -106,6 +113,27 @@ def test_an_odd_header_is_no_title_so_the_first_row_decides_nothing(
 def test_a_title_is_skipped(title, header):
     content = text(f"{title}\n\na,b,c,d", *[range(900)] * 4)
     assert read(content, header=header).names == [*"abcd"]
+
+
+@pytest.mark.parametrize("title", ["Staff list", "Staff, by age", "Staff, 2020;;"])
+def test_a_title_is_skipped_above_cells_with_spaces_and_commas(title):
+    cells = ["Jo Doe"] * 900, *[[f"{i},5" for i in range(900)]] * (1 if ";" in title else 2)
+    names = "abc"[: len(cells)]
+    assert read(text(f"{title}\n{';'.join(names)}", *cells, delimiter=";")).names == [*names[1:]]
+
+
+def test_a_list_in_a_cell_is_not_split_and_a_line_that_may_be_a_title_needs_a_flag():
+    cells = ["Action|Comedy|Drama"] * 900, range(900)
+    assert read(text("genres,rating", *cells)).names == ["rating"]
+    with pytest.raises(UsageError, match="^line 1 may be a title or the header.*--delimiter$"):
+        read(content := text("genres, rating", *cells))
+    assert read(content, delimiter=",").names == read(content, skip=0).names == ["rating"]
+
+
+@pytest.mark.parametrize("cell", ["x", '"a\rb"', '"a\0b"'])
+def test_a_lone_quote_in_the_header_does_not_reach_into_the_rows(cell):
+    content = text('name,height ",pay', ["x", cell] * 450, range(900), range(900))
+    assert read(content).whole().numbers.shape == (900, 2)
 
 
 def test_joined_files_repeat_their_header_and_are_read(rng):
@@ -183,6 +211,22 @@ def test_a_person_has_one_vote_however_many_rows(asked):
     wanted = EVERY._replace(labels=["id"], ids="id")
     reader = read(text("id,pay", ids, cells), wanted, ignore_case=True)
     assert "--decimal . --skip 0" in reader.description and {r[1] for r in asked} == {3_001}
+
+
+@pytest.mark.parametrize("visits", [1, 2, 17])
+def test_people_vote_only_once_their_column_and_the_header_are_known(asked, visits):
+    """The first line has a cell `1`, and its person may have no other row."""
+    wanted = EVERY._replace(labels=["1"], ids="1")
+    rows = [*(f"7,{visit + 1},5" for visit in range(visits)), *(f"{p},1,5" for p in range(8, 907))]
+    with pytest.raises(UsageError, match="pass --header or --no-header"):
+        read(text("P" + rows[0], rows[1:]), wanted)
+    assert not asked
+    assert len(read(text(rows[0], rows[1:]), wanted).whole().numbers) == len(rows)
+    assert {r[1] for r in asked} == {900}
+
+
+def test_a_column_is_asked_for_by_number_though_the_first_row_holds_that_number():
+    assert read(text("2,2,x", range(900), range(900)), reading.Wanted("2")).names == ["column 2"]
 
 
 def test_with_people_no_row_is_searched_for_their_column():

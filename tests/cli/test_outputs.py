@@ -92,15 +92,22 @@ def test_a_release_outlives_a_mishap_after_the_charge(mishap, ledger, monkeypatc
     assert (place == "r.json") == ("key" in mishap) != isinstance(jt.load("r.json"), list)
 
 
-def test_an_interrupt_after_the_charge_waits_for_the_release(monkeypatch, capsys):
-    usual = signal.getsignal(signal.SIGINT)
+@pytest.fixture
+def usual():
+    """Python's handler of Ctrl-C, which a process that starts in the background lacks."""
+    inherited = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield signal.default_int_handler
+    signal.signal(signal.SIGINT, inherited)
+
+
+def test_an_interrupt_after_the_charge_waits_for_the_release(usual, monkeypatch, capsys):
     after_the_charge(monkeypatch, lambda: signal.raise_signal(signal.SIGINT))
     assert run(f"{FIT} -o r.json".split()) == 130
     assert jt.load("r.json").ok and "Spent epsilon 0.5" in capsys.readouterr().out
     assert signal.getsignal(signal.SIGINT) is usual
 
 
-def test_an_interrupt_before_any_query_costs_nothing(ledger, monkeypatch):
+def test_an_interrupt_before_any_query_costs_nothing(usual, ledger, monkeypatch):
     monkeypatch.setattr(fitting, "arrange", lambda *_: signal.raise_signal(signal.SIGINT))
     assert run(FIT.split()) == 130 and "0 fit(s)" in repr(ledger)
 

@@ -23,6 +23,7 @@ from jaxtrunc.api.terms import Terms
 from jaxtrunc.privacy import binding
 from jaxtrunc.privacy.accounting.grant import Grant
 from jaxtrunc.privacy.input import source
+from jaxtrunc.privacy.input.table import read_table
 from jaxtrunc.privacy.noise import hashing
 from tests.support import BUDGET, exact_key
 
@@ -181,6 +182,14 @@ def test_a_later_pass_may_be_cut_anywhere_but_must_have_the_same_rows(monkeypatc
         [*stream.even_chunks(500)]
 
 
+def test_a_missing_cell_does_not_make_passes_differ_that_are_cut_differently():
+    table, own = pd.DataFrame({"a": pd.array([None, *range(99)])}), binding.Binding(exact_key())
+    for cut in (50, 20):
+        assert len([*own.passed(map(read_table, (table[:cut], table[cut:])))]) == 2
+    with pytest.raises(ValueError, match="changed its rows"):
+        [*own.passed([read_table(table.fillna(0))])]
+
+
 def test_a_secret_key_is_bound_for_fast_noise_too():
     first, other = (
         jt.fit(exact_key(), SHARES, x, epsilon=1.0, delta=0, noise="fast")
@@ -280,6 +289,13 @@ def test_a_large_array_has_one_digest_at_any_address_and_every_piece_counts(rng,
     for shift in (0, 1, 7, 15):
         moved = np.r_[np.zeros(shift, np.uint32), words][shift:]
         assert hashing.digest(hash_keys, moved).tolist() == expected
+
+
+def test_the_pieces_reach_the_end_of_an_array_of_over_8_gigabytes(hash_keys, monkeypatch):
+    read = []
+    monkeypatch.setattr(hashing, "_of_piece", lambda _, words, __: read.append(words.size) or [0])
+    hashing._on_host(hash_keys[0], np.broadcast_to(np.uint32(0), 2**31 + 2**23))
+    assert sum(read) >= 2**31 + 2**23
 
 
 def test_one_lane_seldom_misses_the_worst_changes(rng):

@@ -46,7 +46,7 @@ class Body:
     def voters(self) -> Voters:
         """A first line that may be a header is public, and does not vote."""
         head = self._head
-        below = records.after(self._batches(head.openers), head.skip + bool(head.first))
+        below = records.after(self._batches(head.openers), head.skip + (head.header is not False))
         if self._wanted.ids is None:
             return of_rows(below, self._poll.generator())
         return of_people(below, self._poll.generator(), self._people)

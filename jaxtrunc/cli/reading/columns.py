@@ -58,6 +58,11 @@ class Wanted(NamedTuple):
     # The columns that `--where` reads, as numbers and as labels. They may be features too.
     tested: Reads = Reads([], {})
 
+    @property
+    def has_ids_by_number(self) -> bool:
+        """If so, finding their column does not prove that the first line was split right."""
+        return bool(_BY_NUMBER.fullmatch(self.ids or ""))
+
     def listed_for(self, column: str | None) -> list[str]:
         """The labels that the user listed for `column`."""
         return [label for own, label in self.listed if own == column]

@@ -45,7 +45,12 @@ def find_grid(batches: Batches, layout: Layout, wanted: columns.Wanted, poll: Po
         head = head._replace(header=_is_header(head, {}))
     width = layout.width or (finder.width(head) if head.header is False else len(head.first))
     body = Body(batches, head, width, layout, wanted, poll)
-    columns.require_known(names := body.names, wanted, may_list=head.header is not None)
+    is_in_doubt = head.header is None
+    names = columns.numbered(width) if is_in_doubt else body.names
+    columns.require_known(names, wanted, may_list=not is_in_doubt)
+    # Who the people are depends on the header, so they cannot vote on it.
+    if is_in_doubt and wanted.ids is not None:
+        raise UsageError("with --person as a number, pass --header or --no-header")
 
     tallies = body.votes_on_kinds()
     by_itself = wanted.described is not None
@@ -56,7 +61,7 @@ def find_grid(batches: Batches, layout: Layout, wanted: columns.Wanted, poll: Po
             f"the first line may hold titles above the header: pass --skip {head.skip + 1}, "
             f"or else --skip {head.skip} if it is the header"
         )
-    names = names if header else columns.numbered(width)
+    names = body.names if header else columns.numbered(width)
 
     order = wanted.described and wanted.described.date_order
     unordered = [p for p, tally in tallies.items() if kinds.commonest(tally) == Cell.UNORDERED_DATE]

@@ -20,8 +20,9 @@ from jaxtrunc.cli.reading.reader import Layout
 from jaxtrunc.cli.reading.voters import Voters, of_rows
 
 # In order of precedence. A comma comes late, since it may be a decimal mark.
-_MARKS = "\t;|,"
+MARKS = "\t;|,"
 _MOST_TITLES, _WIDEST = 1_000, 4_096
+_FEW = 10  # A vote among no more choices is as cheap as one between two.
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
 
@@ -49,10 +50,11 @@ class HeadFinder:
     ) -> None:
         self._batches, self._layout, self._wanted, self._poll = batches, layout, wanted, poll
         self._quotes, self._skip = layout.quotes is not False, layout.skip or 0
-        self._marks = layout.delimiter or _MARKS
-        self._candidates = layout.delimiter or f"{_MARKS} "
+        self._marks = layout.delimiter or MARKS
+        self._candidates = layout.delimiter or f"{MARKS} "
         self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
+        self._usual_width = functools.cache(self._vote_on_width)
 
     def find(self) -> Head:
         """The head. A line that holds a name which the user gave is the header, at no cost."""
@@ -64,6 +66,8 @@ class HeadFinder:
             return self._head(layout.delimiter or self._voted_delimiter() or ",", self._skip, None)
         start, line = self._first(lambda line: bool(line.strip(f'{self._candidates}\r\n"')))
         own = self._delimiter_of(line)
+        if self._wanted.has_ids_by_number and not self._shows(own, line):
+            raise UsageError("with --person as a number, pass --delimiter")
         is_pinned = layout.skip is not None and layout.delimiter
         # No row can vote before its person is known.
         if is_pinned or has_people or self._speaks_for_itself(line):
@@ -73,8 +77,16 @@ class HeadFinder:
             # Spaces may be within the cells of a single column, so they prove no line a title.
             is_spaced = voted is not None and len(self._cells(line, " ")) > 1
             return self._head(" " if is_spaced else own, start, line)
-        skip, line = self._first(lambda line: not self._is_title(line, voted))
-        return self._head(voted, skip, line, skip > start)
+        skip, line = self._first(
+            lambda line: bool(self._rival(line, voted)) or not self._is_title(line, voted)
+        )
+        rival = self._rival(line, voted)
+        if rival and layout.skip is None and (rival == " " or _PROSE.match(line)):
+            raise UsageError(
+                f"line {skip + 1} may be a title or the header, since the rows can be split in two "
+                "ways: pass --delimiter"
+            )
+        return self._head(rival or voted, skip, line, skip > start)
 
     def width(self, head: Head) -> int:
         """The number of cells in most rows of a table that has no header."""
@@ -118,13 +130,22 @@ class HeadFinder:
         is_spaced = is_named(words) or (self._wanted.ids and are_values(words).all())
         return " " if len(words) > 1 and is_spaced and not is_named(self._cells(line, ",")) else ","
 
+    def _shows(self, delimiter: str, line: str) -> bool:
+        """Whether no other delimiter could be meant."""
+        if self._layout.delimiter or self._wanted.is_named_in(self._cells(line, delimiter)):
+            return True
+        return self._marks_in(line) == delimiter.strip(" ")
+
+    def _marks_in(self, line: str) -> str:
+        return "".join(mark for mark in self._marks if len(self._cells(line, mark)) > 1)
+
     def _speaks_for_itself(self, line: str) -> bool:
         """Whether it has a name that was asked for, or is plainly three names or more."""
         if (delimiter := self._delimiter_of(line)) == " ":  # A title may mention a name.
             return False
         if self._wanted.is_named_in(cells := self._filled(line)):
             return True
-        rivals = [m for m in self._marks if m != delimiter and len(self._cells(line, m)) > 1]
+        rivals = self._marks_in(line).replace(delimiter, "")
         return len(cells) > 2 and not (rivals or _PROSE.match(line) or are_values(cells).any())
 
     def _is_title(self, line: str, delimiter: str) -> bool:
@@ -154,6 +175,31 @@ class HeadFinder:
         if delimiter == ",":  # A row such as 7,5 may be one number.
             is_fuller &= (widths > 2) | ~numbers.are_numbers(lines.str.strip_chars())
         return self._leader(np.where(own > 0, is_fuller, -1), 2) == 1
+
+    def _rival(self, line: str, voted: str) -> str | None:
+        """Another delimiter that makes it a header, since the `voted` one may be within a cell."""
+        if len(self._cells(line, voted)) > 1:
+            is_padded = line.rstrip(" \r\n").endswith(voted)
+            if is_padded or self._layout.skip is not None or not self._is_title(line, voted):
+                return None
+        for mark in self._candidates.replace(voted, ""):
+            # Tabs count as spaces, so that would be the same split.
+            if (width := len(self._cells(line, mark))) > 1 and (mark, voted) != (" ", "\t"):
+                widths = {min(width, _FEW), min(width + (not _PROSE.match(line)), _FEW)}
+                if self._usual_width(mark) in widths:
+                    return mark
+        return None
+
+    def _vote_on_width(self, delimiter: str) -> int | None:
+        """That of most rows, up to `_FEW`. Spaces count only in a row where they part a number."""
+        lines, widths = self._voters.records, np.minimum(self._widths(delimiter), _FEW)
+        if delimiter == " ":
+            words = records.split(lines, " ", self._quotes).to_frame("word").with_row_index()
+            words = words.explode("word").drop_nulls()
+            with_numbers = words["index"].filter(numbers.are_numbers(words["word"]))
+            widths = np.where(np.isin(np.arange(len(lines)), with_numbers), widths, 1)
+        leader = self._leader(np.where(lines.str.strip_chars() == "", 0, widths) - 1, _FEW)
+        return None if leader is None else leader + 1
 
     def _voted_delimiter(self) -> str | None:
         """The first delimiter that splits most rows, if any does."""

@@ -5,6 +5,7 @@ A quote that starts no well-formed record invalidates only its own line, and nev
 people's lines.
 """
 
+import re
 from collections.abc import Iterable, Iterator
 from typing import TextIO
 
@@ -14,6 +15,14 @@ import polars as pl
 _BATCH_CHARACTERS = 2**23
 _ENDS = "\r\n\x1a"
 _IN_QUOTES = r' *"(?:[^"]|"")*'
+
+
+def first_line(text: str, delimiter: str, quotes: bool) -> tuple[str, str]:
+    """The first record, whose quoted cells may hold line ends of any kind, and its own end."""
+    quoted = f'(?<![^{re.escape(delimiter)}]){_IN_QUOTES}+"|' if quotes else ""
+    found = re.match(rf"((?:{quoted}[^\r\n])*+)(\r*\n|\r|)", text)
+    assert found is not None  # Every part of it is optional.
+    return found[1], found[2]
 
 
 def batches(stream: TextIO, delimiter: str, quotes: bool) -> Iterator[pl.Series]:

@@ -3,7 +3,6 @@
 import codecs
 import io
 import json
-import re
 from collections.abc import Callable, Iterator
 from typing import Any, BinaryIO
 
@@ -14,6 +13,7 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import numbers, records
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import find_grid
+from jaxtrunc.cli.reading.head import MARKS
 from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
@@ -21,8 +21,6 @@ from jaxtrunc.privacy.input.containers import read_column
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 # A carriage return before a line feed is dropped, so "lf" reads "crlf" too.
 _LINE_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r"}
-# The first line, whose quoted cells may hold line ends of any kind, and its own end.
-_FIRST_LINE = re.compile(r'(?:(?<![^\t;|, ])"(?:[^"]|"")*+"|[^\r\n])*+(\r*\n|\r|)')
 _AS_WINDOWS = "jaxtrunc-cp1252"
 
 
@@ -49,18 +47,15 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted, pol
         except LookupError:
             raise UsageError(f"--encoding {encoding} is not a known encoding") from None
 
-    with lines("") as stream:
-        first = _FIRST_LINE.match(stream.read(2**20))
-    assert first is not None  # Every part of it is optional.
-    if layout.encoding is None and layout.header is None and "\0" in first[0]:
-        raise UsageError("this is not CSV, Parquet, xlsx or npy: if it is text, pass --encoding")
-    line_end, quotes = (
-        layout.line_end or ("cr" if first[1] == "\r" else "lf"),
-        layout.quotes is not False,
-    )
+    quotes = layout.quotes is not False
     given = layout.delimiter and _NAMED.get(layout.delimiter.lower(), layout.delimiter)
     if given and (len(given) != 1 or given in '"\r\n'):
         raise UsageError("--delimiter must be one character, 'tab' or 'space'")
+    with lines("") as stream:
+        first, end = records.first_line(stream.read(2**20), given or MARKS, quotes)
+    if layout.encoding is None and layout.header is None and "\0" in first:
+        raise UsageError("this is not CSV, Parquet, xlsx or npy: if it is text, pass --encoding")
+    line_end = layout.line_end or ("cr" if end == "\r" else "lf")
 
     def batches(delimiters: str) -> Iterator[pl.Series]:
         with lines(_LINE_ENDS[line_end]) as stream:

@@ -84,14 +84,14 @@ def _on_host(keys: np.ndarray, words: np.ndarray) -> np.ndarray:
     if words.size <= _FOR_NUMPY:
         return _level(np, keys, words)
     # The first block is left to NumPy, so that each piece has an aligned address before it.
-    back, lanes = np.int32(words.ctypes.data // 4 % _ALIGNMENT), [_level(np, keys, words[:_BLOCK])]
+    back, lanes = words.ctypes.data // 4 % _ALIGNMENT, [_level(np, keys, words[:_BLOCK])]
     on_device, start = jax.device_put(keys), _BLOCK
     while start < words.size:
         size = next((each for each in _PIECES if start + each < words.size), _PIECES[-1])
         piece = words[start - back :][: size + _ALIGNMENT]
         if padding := size + _ALIGNMENT - piece.size:
             piece = np.concatenate([piece, np.zeros(padding, np.uint32)])
-        lanes.append(_of_piece(on_device, piece, back))
+        lanes.append(_of_piece(on_device, piece, np.int32(back)))
         start += size
     return np.concatenate(lanes)[: -(-words.size // _BLOCK) * LANES]
 
