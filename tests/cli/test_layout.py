@@ -87,6 +87,12 @@ def test_a_first_line_that_is_a_person_is_refused_unquoted_at_the_cost_of_the_vo
         ("codes (a;b),income", "Alice;ill;poor;none,withheld", "1;2;3;#,98765"),
         ("Staff\ncodes,income", "Alice;ill;poor;none,withheld", "1;2;3;#,98765"),
         ("height income", "Alice,ill x,withheld", "1,75 98765,#"),
+        ("codes,2019,2020,notes", "Alice;ill;withheld,1,2", "0;1;#,5,98765"),
+        ("codes, income", "1,Alice;ill;withheld,1", "#,0;1;2,98765"),
+        ("name annual income", "Alice withheld,ill", "P 98,765.50"),
+        ("name age income", "Alice\twithheld\tnone", "P\t58\t98765"),
+        # The line is taken for a title, but no row like the others is taken for a header.
+        ("id~codes~income", "0~Alice,1,2~5", "#~0,1,2~98765"),
     ],
 )
 @pytest.mark.parametrize("header", [None, True])
@@ -115,19 +121,31 @@ def test_a_title_is_skipped(title, header):
     assert read(content, header=header).names == [*"abcd"]
 
 
-@pytest.mark.parametrize("title", ["Staff list", "Staff, by age", "Staff, 2020;;"])
-def test_a_title_is_skipped_above_cells_with_spaces_and_commas(title):
-    cells = ["Jo Doe"] * 900, *[[f"{i},5" for i in range(900)]] * (1 if ";" in title else 2)
-    names = "abc"[: len(cells)]
-    assert read(text(f"{title}\n{';'.join(names)}", *cells, delimiter=";")).names == [*names[1:]]
+@pytest.mark.parametrize(
+    ("title", "delimiter"),
+    [("Staff list", ";"), ("Staff, 2020;;", ";"), ("Staff list", ", "), ("Staff list", "\t")],
+)
+def test_a_title_is_skipped_above_cells_with_spaces_and_commas(title, delimiter):
+    pay = [f"{i},5" if delimiter == ";" else i for i in range(900)]
+    content = text(
+        f"{title}\n{delimiter.join('abc')}", ["Jo Doe"] * 900, pay, pay, delimiter=delimiter
+    )
+    assert read(content).names == ["b", "c"]
 
 
-def test_a_list_in_a_cell_is_not_split_and_a_line_that_may_be_a_title_needs_a_flag():
-    cells = ["Action|Comedy|Drama"] * 900, range(900)
-    assert read(text("genres,rating", *cells)).names == ["rating"]
+@pytest.mark.parametrize(
+    ("head", "row", "delimiter", "skip"),
+    [
+        ("genres,pay", "Action|Comedy|Drama,3.5", ",", 0),
+        ("Staff, by age\nname;pay", "Jo;3,5", ";", 1),
+        ("Einkommen ab 1,5 Tsd\nname;pay", "Jo;3,5", ";", 1),
+    ],
+)
+def test_rows_that_split_in_two_ways_need_either_flag(head, row, delimiter, skip):
     with pytest.raises(UsageError, match="^line 1 may be a title or the header.*--delimiter$"):
-        read(content := text("genres, rating", *cells))
-    assert read(content, delimiter=",").names == read(content, skip=0).names == ["rating"]
+        read(content := text(head, [row] * 900))
+    for reader in (read(content, delimiter=delimiter), read(content, skip=skip)):
+        assert reader.names == ["pay"] and np.all(reader.whole().numbers == 3.5)
 
 
 @pytest.mark.parametrize("cell", ["x", '"a\rb"', '"a\0b"'])
@@ -218,10 +236,14 @@ def test_people_vote_only_once_their_column_and_the_header_are_known(asked, visi
     """The first line has a cell `1`, and its person may have no other row."""
     wanted = EVERY._replace(labels=["1"], ids="1")
     rows = [*(f"7,{visit + 1},5" for visit in range(visits)), *(f"{p},1,5" for p in range(8, 907))]
-    with pytest.raises(UsageError, match="pass --header or --no-header"):
-        read(text("P" + rows[0], rows[1:]), wanted)
+    content = text(rows[0], rows[1:])
+    for flags in ({}, {"header": True}, {"delimiter": ","}):
+        with pytest.raises(UsageError, match="^name the column of --person"):
+            read(content, wanted, **flags)
     assert not asked
-    assert len(read(text(rows[0], rows[1:]), wanted).whole().numbers) == len(rows)
+    assert len(read(content, wanted, header=False, delimiter=",", width=3).whole().numbers) == len(
+        rows
+    )
     assert {r[1] for r in asked} == {900}
 
 

@@ -22,6 +22,10 @@ _ASK_ABOUT_HEADER = (
     "the first line may be names or values, or the columns are not split right: pass --header or "
     "--no-header, and check --delimiter and --skip"
 )
+_ASK_ABOUT_TITLES = (
+    "the first line may be a title or a header of fewer columns than the rows have: pass --skip, "
+    "with --header or --no-header, or else --delimiter and --decimal"
+)
 
 
 class Grid(NamedTuple):
@@ -48,9 +52,6 @@ def find_grid(batches: Batches, layout: Layout, wanted: columns.Wanted, poll: Po
     is_in_doubt = head.header is None
     names = columns.numbered(width) if is_in_doubt else body.names
     columns.require_known(names, wanted, may_list=not is_in_doubt)
-    # Who the people are depends on the header, so they cannot vote on it.
-    if is_in_doubt and wanted.ids is not None:
-        raise UsageError("with --person as a number, pass --header or --no-header")
 
     tallies = body.votes_on_kinds()
     by_itself = wanted.described is not None
@@ -112,18 +113,15 @@ def _is_header(head: Head, tallies: Mapping[int, Tally]) -> bool:
         if position < len(words) and kinds.commonest(tally) not in (None, Cell.TEXT)
     ]
     recurring = {position for position, tally in tallies.items() if tally.shows(Cell.NAME)}
+    # Below titles, one message serves for every line that is not plainly a header.
+    refusal = UsageError(_ASK_ABOUT_TITLES if head.has_titles else _ASK_ABOUT_HEADER)
     if names := {head.first[p] for p in typed if words[p]}:
         sure = names - {head.first[position] for position in recurring}
         if any(values[typed]) or (recurring and len(sure) < _SURE_NAMES):
-            raise UsageError(_ASK_ABOUT_HEADER)
+            raise refusal
         return True
-    if not any(values) or _is_a_run([*np.array(head.first, object)[values]]):
-        raise UsageError(_ASK_ABOUT_HEADER)
-    if head.has_titles:
-        raise UsageError(
-            "the first line may be a title or a header of fewer columns than the rows have: pass "
-            "--skip and --no-header, or else --delimiter and --decimal"
-        )
+    if head.has_titles or not any(values) or _is_a_run([*np.array(head.first, object)[values]]):
+        raise refusal
     return False
 
 

@@ -22,7 +22,6 @@ from jaxtrunc.cli.reading.voters import Voters, of_rows
 # In order of precedence. A comma comes late, since it may be a decimal mark.
 MARKS = "\t;|,"
 _MOST_TITLES, _WIDEST = 1_000, 4_096
-_FEW = 10  # A vote among no more choices is as cheap as one between two.
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
 
@@ -54,7 +53,7 @@ class HeadFinder:
         self._candidates = layout.delimiter or f"{MARKS} "
         self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
-        self._usual_width = functools.cache(self._vote_on_width)
+        self._may_split = functools.cache(self._vote_on_split)
 
     def find(self) -> Head:
         """The head. A line that holds a name which the user gave is the header, at no cost."""
@@ -66,8 +65,11 @@ class HeadFinder:
             return self._head(layout.delimiter or self._voted_delimiter() or ",", self._skip, None)
         start, line = self._first(lambda line: bool(line.strip(f'{self._candidates}\r\n"')))
         own = self._delimiter_of(line)
-        if self._wanted.has_ids_by_number and not self._shows(own, line):
-            raise UsageError("with --person as a number, pass --delimiter")
+        is_proved = self._wanted.is_named_in(self._cells(line, own))
+        if self._wanted.has_ids_by_number and not (is_proved or layout.delimiter and layout.header):
+            raise UsageError(
+                "name the column of --person, or else pass --delimiter, and --header or --no-header"
+            )
         is_pinned = layout.skip is not None and layout.delimiter
         # No row can vote before its person is known.
         if is_pinned or has_people or self._speaks_for_itself(line):
@@ -81,7 +83,7 @@ class HeadFinder:
             lambda line: bool(self._rival(line, voted)) or not self._is_title(line, voted)
         )
         rival = self._rival(line, voted)
-        if rival and layout.skip is None and (rival == " " or _PROSE.match(line)):
+        if rival and layout.skip is None:
             raise UsageError(
                 f"line {skip + 1} may be a title or the header, since the rows can be split in two "
                 "ways: pass --delimiter"
@@ -130,22 +132,13 @@ class HeadFinder:
         is_spaced = is_named(words) or (self._wanted.ids and are_values(words).all())
         return " " if len(words) > 1 and is_spaced and not is_named(self._cells(line, ",")) else ","
 
-    def _shows(self, delimiter: str, line: str) -> bool:
-        """Whether no other delimiter could be meant."""
-        if self._layout.delimiter or self._wanted.is_named_in(self._cells(line, delimiter)):
-            return True
-        return self._marks_in(line) == delimiter.strip(" ")
-
-    def _marks_in(self, line: str) -> str:
-        return "".join(mark for mark in self._marks if len(self._cells(line, mark)) > 1)
-
     def _speaks_for_itself(self, line: str) -> bool:
         """Whether it has a name that was asked for, or is plainly three names or more."""
         if (delimiter := self._delimiter_of(line)) == " ":  # A title may mention a name.
             return False
         if self._wanted.is_named_in(cells := self._filled(line)):
             return True
-        rivals = self._marks_in(line).replace(delimiter, "")
+        rivals = [m for m in self._marks if m != delimiter and len(self._cells(line, m)) > 1]
         return len(cells) > 2 and not (rivals or _PROSE.match(line) or are_values(cells).any())
 
     def _is_title(self, line: str, delimiter: str) -> bool:
@@ -183,23 +176,27 @@ class HeadFinder:
             if is_padded or self._layout.skip is not None or not self._is_title(line, voted):
                 return None
         for mark in self._candidates.replace(voted, ""):
-            # Tabs count as spaces, so that would be the same split.
-            if (width := len(self._cells(line, mark))) > 1 and (mark, voted) != (" ", "\t"):
-                widths = {min(width, _FEW), min(width + (not _PROSE.match(line)), _FEW)}
-                if self._usual_width(mark) in widths:
+            if len(cells := self._cells(line, mark)) < 2:
+                continue
+            if (mark, voted) != (" ", "\t"):
+                if self._may_split(mark, voted):
                     return mark
+            # Tabs count as spaces, so only its width can tell such a header from a title.
+            elif not are_values(cells).any() and self._may_split(mark, voted, len(cells)):
+                return mark
         return None
 
-    def _vote_on_width(self, delimiter: str) -> int | None:
-        """That of most rows, up to `_FEW`. Spaces count only in a row where they part a number."""
-        lines, widths = self._voters.records, np.minimum(self._widths(delimiter), _FEW)
-        if delimiter == " ":
-            words = records.split(lines, " ", self._quotes).to_frame("word").with_row_index()
-            words = words.explode("word").drop_nulls()
+    def _vote_on_split(self, mark: str, voted: str, width: int | None = None) -> bool:
+        """Whether it may split most rows, into `width` cells if that is given."""
+        lines, widths = self._voters.records, self._widths(mark)
+        are_split = widths > 1 if width is None else widths == width
+        if mark == " " and width is None:  # Text has spaces too, so they must set a number apart.
+            tight = lines.str.replace_all(f" *{records.escaped(voted)} *", voted)
+            words = records.split(tight, " ", self._quotes).to_frame("word").with_row_index()
+            words = words.filter(pl.col("word").list.len() > 1).explode("word")
             with_numbers = words["index"].filter(numbers.are_numbers(words["word"]))
-            widths = np.where(np.isin(np.arange(len(lines)), with_numbers), widths, 1)
-        leader = self._leader(np.where(lines.str.strip_chars() == "", 0, widths) - 1, _FEW)
-        return None if leader is None else leader + 1
+            are_split = np.isin(np.arange(len(lines)), with_numbers)
+        return self._leader(np.where(lines.str.strip_chars() == "", -1, are_split), 2) != 0
 
     def _voted_delimiter(self) -> str | None:
         """The first delimiter that splits most rows, if any does."""
