@@ -174,6 +174,7 @@ def test_with_one_column_an_empty_line_is_a_missing_value(read):
         ("7654,refused\n1,2\n3,4\n", "--header", {"header": False}, [7654, np.nan]),
         ("2019,2020\n7654,1\n2,2\n", "--header", {"header": True}, [7654, 1]),
         ("Body,,Money\nage,kg,pay\n7654,1,2\n3,4,5\n", "--skip 1", {"skip": 1}, [7654, 1, 2]),
+        ("Body,Money,\nage,pay,tax\n7654,1,2\n3,4,5\n", "--skip 1", {"skip": 1}, [7654, 1, 2]),
         ("Title\n7654,1\n2,2\n", "--skip", {"skip": 1}, [7654, 1]),
     ],
 )
