@@ -220,7 +220,8 @@ def test_a_report_of_single_precision_numbers_is_paid_for_once(frame):
 
 
 @pytest.mark.slow
-def test_the_picture_of_a_positive_column_starts_at_zero(rng):
-    report = jt.describe(exact_key(), {"wait": rng.exponential(3, N)}, **BUDGET)
+@pytest.mark.parametrize("seed", range(4))
+def test_the_picture_of_a_positive_column_starts_at_zero(rng, seed):
+    report = jt.describe(exact_key(seed), {"wait": rng.exponential(3, N)}, **BUDGET)
     heights, edges, _ = jt.plot(report).axes[0].patches[0].get_data()
     assert edges[0] == 0 and heights[0] == pytest.approx(1 / 3, rel=0.15)

@@ -96,9 +96,9 @@ def _steps(histogram: Histogram) -> tuple[np.ndarray, np.ndarray]:
     edges = np.concatenate([ends[:1], (at[1:] + at[:-1]) / 2, ends[1:]])
     if at[0] >= 0 and histogram.atoms[0] == 0 and len(at) > 1:
         edges[0] = max(edges[0], 0)  # No mass was found below zero.
-    # The points beside an atom are too close to draw apart, so their bars are merged.
+    # Points that are too close to draw apart, as beside an atom, share the bar of their step.
     is_kept = np.ones(len(edges), bool)
-    is_kept[1:-1] = gaps[: len(at) - 1] >= narrowest
+    is_kept[1:-1] = np.diff(np.floor((at - at[0]) / (narrowest or 1) + 0.5)) > 0
     reached = np.append(0, np.cumsum(shares))[is_kept]
     return edges[is_kept], np.diff(reached) / np.diff(edges[is_kept])
 
