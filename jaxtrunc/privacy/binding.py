@@ -96,7 +96,7 @@ class Binding:
         if x is None:
             self._note(None)
         elif is_real(x.dtype):
-            by_column = isinstance(x, np.ndarray) and np.isfortran(x)  # Spare it a copy.
+            by_column = isinstance(x, np.ndarray) and x.flags.fnc  # Spare it a copy.
             self._note(str(x.dtype), x.shape, isinstance(x, jax.Array), by_column)
             self._digests.append(hashing.digest(self._keys[0], x.T if by_column else x))
         else:
