@@ -78,6 +78,7 @@ def test_a_first_line_that_is_a_person_is_refused_unquoted_at_the_cost_of_the_vo
         ('"age","income"', '"Alice","withheld","bankrupt"', '"P",58,98765.43'),  # From R.
         ('"net income"', '"Alice","withheld"', '"P",98765.43'),
         ("net income", "Alice,withheld", "#,98765"),
+        ("weight, income", "Alice, withheld, ill", "P, 70, 98765"),
         ("income", "98765,43", "#,43"),
         ("id:job:income", "Alice:nurse, id:withheld", "P:cook:98765.43"),
         # Another delimiter is within the cells.
@@ -152,6 +153,22 @@ def test_rows_that_split_in_two_ways_need_either_flag(head, row, delimiter, skip
 def test_a_lone_quote_in_the_header_does_not_reach_into_the_rows(cell):
     content = text('name,height ",pay', ["x", cell] * 450, range(900), range(900))
     assert read(content).whole().numbers.shape == (900, 2)
+
+
+def test_a_quoted_cell_between_spaces_is_one_row_though_the_spaces_are_not_found():
+    def said(cell):
+        with pytest.raises(UsageError, match="rows are too few") as error:
+            read(text("pay note", range(20), ["n"] * 19 + [cell], delimiter=" "))
+        return str(error.value)
+
+    assert said('"ok\nsee\nabove"') == said("ok")
+
+
+def test_spaces_that_group_thousands_do_not_split_a_column():
+    content = text("revenu net", [f"1 {100 + i},5" for i in range(900)])
+    with pytest.raises(UsageError, match="--delimiter"):
+        read(content, skip=0)
+    assert read(content, delimiter=";").whole().numbers[0].tolist() == [1100.5]
 
 
 def test_joined_files_repeat_their_header_and_are_read(rng):

@@ -39,7 +39,9 @@ class Body:
         self._named = named = [position for position, name in enumerate(self.names) if name]
         # Merged titles leave gaps in their line, above columns that are filled.
         may_be_titles = named and layout.skip is None and not wanted.is_named_in(head.first)
-        spanned = range(named[0], len(head.first[:width])) if may_be_titles else ()
+        spanned = (
+            range(named[0], min(named[-1] + 2, len(head.first), width)) if may_be_titles else ()
+        )
         self.gaps = [position for position in spanned if not self.names[position]][:_WITNESSES]
 
     @functools.cached_property

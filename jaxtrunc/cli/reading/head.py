@@ -105,7 +105,8 @@ class HeadFinder:
         # `--header` vouches for the first line, and not for one that was found by skipping others.
         header = None if has_titles else self._layout.header
         header = True if self._wanted.is_named_in(cells) else header
-        openers = self._candidates if delimiter == " " else self._marks
+        # What seems a single column may be split by spaces.
+        openers = self._candidates if delimiter == " " or len(cells) == 1 else self._marks
         return Head(delimiter, openers, skip, cells, header, has_titles)
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
@@ -152,7 +153,7 @@ class HeadFinder:
         is_plain = delimiter == self._delimiter_of(line) and self._speaks_for_itself(line)
         if is_plain or numbers.are_numbers(filled).all():
             return False
-        is_prose = _PROSE.match(line) or (len(filled) == 1 and _PHRASE.fullmatch(line))
+        is_prose = len(filled) == 1 and (_PROSE.match(line) or _PHRASE.fullmatch(line))
         last = max(position for position, cell in enumerate(cells) if cell)
         return self._are_fuller(delimiter, len(cells), len(filled), last + (1 if is_prose else 2))
 
@@ -196,6 +197,7 @@ class HeadFinder:
             words = words.filter(pl.col("word").list.len() > 1).explode("word")
             with_numbers = words["index"].filter(numbers.are_numbers(words["word"]))
             are_split = np.isin(np.arange(len(lines)), with_numbers)
+            are_split &= ~numbers.are_numbers(lines.str.strip_chars())  # They may group thousands.
         return self._leader(np.where(lines.str.strip_chars() == "", -1, are_split), 2) != 0
 
     def _voted_delimiter(self) -> str | None:
