@@ -1,8 +1,8 @@
 """From lines of delimited text to records and cells.
 
 A quoted cell may hold line breaks, since otherwise one person's free text could pass for many rows.
-A quote that starts no well-formed record invalidates only its own line, and never absorbs other
-people's lines.
+A quote that starts no well-formed record invalidates only its own line. But two stray quotes that
+happen to form one do absorb the lines between them.
 """
 
 import re
