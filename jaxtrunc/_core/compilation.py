@@ -12,12 +12,15 @@ from typing import Any
 import jax
 
 from jaxtrunc._core import program_cache
+from jaxtrunc._core.devices import has_accelerator
 from jaxtrunc._core.tracing import is_transforming
 
 # On a CPU these make compiling a third faster, at no cost in run time. Newer XLA lacks the first.
 _OPTIONS = {"xla_cpu_use_fusion_emitters": False, "xla_cpu_parallel_codegen_split_count": 4}
 # Fast math would optimise away compensated summation and the checks for NaN.
 _OPTIONS["xla_cpu_enable_fast_math"] = False
+# The same call must repeat its bits, so a GPU may not choose its kernels by timing them.
+_OPTIONS["xla_gpu_deterministic_ops"] = True
 _FAST_MATH = re.compile(r"--xla_cpu_enable_fast_math(?!=(false|0)\b)", re.I)
 # This halves the time to compile, and triples the time to run.
 _UNOPTIMISED = {"xla_backend_optimization_level": 0}
@@ -30,7 +33,7 @@ def unoptimised(condition: bool) -> Iterator[None]:
 
     This suits programs that run for milliseconds, and would take seconds to optimise.
     """
-    token = _is_unoptimised.set(condition and jax.default_backend() == "cpu")
+    token = _is_unoptimised.set(condition and not has_accelerator())
     try:
         yield
     finally:

@@ -12,6 +12,11 @@ from jax.sharding import AbstractMesh, Mesh, NamedSharding, PartitionSpec
 from jaxtrunc._core.tracing import is_traced
 
 
+def has_accelerator() -> bool:
+    """Whether programs run on a GPU or TPU by default."""
+    return jax.default_backend() != "cpu"
+
+
 def row_sharding(x: Any) -> tuple[Mesh | AbstractMesh, tuple[str, ...]] | None:
     """The mesh and the mesh axes over which the rows of `x` are sharded, or `None`."""
     sharding = (

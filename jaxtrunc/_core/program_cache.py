@@ -7,14 +7,10 @@ user may have access to the folder.
 
 import contextlib
 import contextvars
-import functools
 import hashlib
-import importlib
 import os
 import pickle
-import platform
 import stat
-import sys
 import types
 from collections.abc import Callable, Iterator
 from pathlib import Path
@@ -23,12 +19,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxtrunc._core import sources
+from jaxtrunc._core import environment, sources
 from jaxtrunc._core.files import replacing
 
 SWITCH, MOST_BYTES = "JAXTRUNC_CACHE", 2**28
 _SUFFIX = ".program"
-_LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
 _PLAIN = (type(None), bool, int, float, str)
 _suspended = contextvars.ContextVar("suspended", default=False)
 _is_wanted = False
@@ -150,25 +145,7 @@ def _described(value: Any) -> Any:
 
 
 def _environment() -> tuple:
-    """What else a program depends on: JAX's and XLA's flags, the device and the installation."""
+    """What else a program depends on: JAX's flags, and the environment."""
     flags = jax.config.values
     own = {name: value for name, value in flags.items() if "cache" not in name}
-    return own, os.environ.get("XLA_FLAGS"), jax.devices()[0].device_kind, _installation()
-
-
-@functools.cache
-def _installation() -> tuple:
-    if (code := sources.digest()) is None:
-        raise LookupError
-    # The versions of the loaded modules, which may differ from those now on disk.
-    versions = [importlib.import_module(name).__version__ for name in _LIBRARIES]
-    return code, versions, sys.version, platform.machine(), _processor()
-
-
-def _processor() -> Any:
-    """The CPU's features. Code compiled for one CPU can crash another that shares the folder."""
-    with contextlib.suppress(OSError):
-        lines = Path("/proc/cpuinfo").read_text().splitlines()
-        if features := {line for line in lines if line.startswith(("flags", "Features"))}:
-            return sorted(features)
-    return platform.node()
+    return own, environment.description()

@@ -6,6 +6,16 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 
+def principal_axes(matrix: Array) -> tuple[Array, Array]:
+    """As `eigh`, with each axis turned to the side of one fixed vector.
+
+    Solvers choose signs differently, and a seeded fit should be the same on any device.
+    """
+    values, axes = jnp.linalg.eigh(matrix)
+    side = jnp.cos(jnp.arange(len(values), dtype=values.dtype)) @ axes
+    return values, jnp.where(side < 0, -axes, axes)
+
+
 class Whitening(NamedTuple):
     """The map `z = whitener (x - center)`. Matrices that are `None` stand for the identity."""
 

@@ -18,6 +18,7 @@ from jaxtrunc.privacy.input import table
 Simulator = Callable[[Array, Params, int], Any]
 
 
+@jax.default_matmul_precision("highest")
 def simulated(
     family: Any, simulate: Simulator | None, key: Array, params: Params, rows: int
 ) -> Any:

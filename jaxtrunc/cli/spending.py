@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import importlib.metadata
 import signal
-import sys
 import threading
 from collections.abc import Callable, Iterator
 from types import TracebackType
@@ -41,7 +40,7 @@ _INCIDENTAL = {
     "exponentiate",
     "intervals",
 }
-_LIBRARIES = "formulaic", "jax", "jaxlib", "numpy", "openpyxl", "polars", "scipy"
+_READERS = "formulaic", "openpyxl", "polars"
 _FINISHING = "The budget is spent, so the release is being finished. Interrupt again to lose it."
 
 
@@ -153,9 +152,9 @@ def _options() -> list[tuple[str, Any]]:
 
 
 def _versions() -> list[str]:
-    """Another version of these may read or fit otherwise, which must not pass for a replay."""
-    found = (importlib.metadata.distributions(name=name) for name in _LIBRARIES)
-    return [sys.version, *(each.version for own in found for each in own)]
+    """Another version of these may read the file otherwise, which must not pass for a replay."""
+    found = (importlib.metadata.distributions(name=name) for name in _READERS)
+    return [each.version for own in found for each in own]
 
 
 @contextlib.contextmanager

@@ -1,8 +1,9 @@
 """A secret key is bound to its call, so that using it twice gives two independent releases.
 
-Noise comes from a pseudorandom function of the key, the public arguments, this version's code and
-the rows. The very same call repeats its bits. Any other call gets a key that looks unrelated,
-unless the digests of two different tables collide, which has probability below 2^-64.
+Noise comes from a pseudorandom function of the key, the public arguments, the rows, and the
+`environment`, since one draw with two roundings is not one release. The very same call repeats its
+bits. Any other call gets a key that looks unrelated, unless the digests of two different tables
+collide, which has probability below 2^-64.
 
 An ordinary key is left as it is, so that simulations can share random numbers.
 """
@@ -20,7 +21,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxtrunc._core import sources
+from jaxtrunc._core import environment
 from jaxtrunc._core.checks import is_real
 from jaxtrunc._core.compilation import quick_jit
 from jaxtrunc._core.devices import unchecked
@@ -75,8 +76,10 @@ class Binding:
         identity = Identity()
         # These choose the precision, and so the noise's scale. One draw at two scales is no secret.
         self._note(is_transforming(), jax.config.values["jax_enable_x64"], jax.default_backend())
+        if is_transforming() and (process := environment.of_callers_jit()):
+            self._note(process)
         try:
-            self._note(sources.digest(), identity.of(public))
+            self._note(environment.description(), identity.of(public))
         except Exception:  # What cannot be told from another call is treated as another call.
             self._note(secrets.token_hex())
         for each in identity.traced:

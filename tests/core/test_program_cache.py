@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxtrunc as jt
-from jaxtrunc._core import compilation, program_cache
+from jaxtrunc._core import compilation, environment, program_cache
 from jaxtrunc.privacy.binding import Binding
 from tests.support import exact_key
 
@@ -67,7 +67,7 @@ def test_it_is_not_used_if_it_is_off_or_stale_or_others_can_write_to_it(folder, 
         patch.setenv("JAXTRUNC_CACHE", "0")
         assert traces_in_a_new_process() == 1
     with monkeypatch.context() as patch:
-        patch.setattr(program_cache, "_installation", lambda: "another version")
+        patch.setattr(environment, "_installation", lambda: "another version")
         assert traces_in_a_new_process() == 1
     folder.chmod(0o777)
     assert traces_in_a_new_process() == 1
@@ -138,7 +138,7 @@ def test_no_attribute_of_another_library_can_make_it_raise(folder, monkeypatch, 
     def gone(_):
         raise AttributeError(name)
 
-    program_cache._installation.cache_clear()
+    environment._installation.cache_clear()
     if isinstance(owner, type):
         monkeypatch.setattr(owner, name, property(gone), raising=False)
     else:

@@ -17,6 +17,7 @@ import pandas as pd
 import pytest
 
 import jaxtrunc as jt
+from jaxtrunc._core import environment
 from jaxtrunc.api.arranging import arrange
 from jaxtrunc.api.fitting import bound
 from jaxtrunc.api.terms import Terms
@@ -225,13 +226,47 @@ def test_a_traced_argument_counts_too():
 @pytest.mark.slow
 def test_another_process_repeats_the_call_and_other_source_does_not():
     code = "from tests.privacy.test_binding import *; print(*(c(0) for c in CALLS.values()))"
-    root, pinned = Path(__file__).parents[2], "from jaxtrunc._core import sources; "
-    pinned += "sources.digest = lambda: 'any'; "
+    root, pinned = Path(__file__).parents[2], "from jaxtrunc._core import environment; "
+    pinned += "environment.description = lambda: 'any'; "
     same, other = (
         subprocess.check_output([sys.executable, "-c", start + code], cwd=root, text=True).split()
         for start in (pinned, "")
     )
     assert same == [each(0) for each in CALLS.values()] and set(same).isdisjoint(other)
+
+
+def test_another_machine_or_another_compiler_flag_makes_another_call(monkeypatch):
+    def words():
+        environment._installation.cache_clear()
+        return jax.random.key_data(binding.bound(exact_key(), X)).tobytes()
+
+    monkeypatch.setattr(binding, "environment", environment)
+    with monkeypatch.context() as patch:
+        patch.setattr(environment, "_processor", lambda: "another")
+        elsewhere = words()
+    here, again = words(), words()
+    monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1")
+    assert here == again and len({here, elsewhere, words()}) == 3
+
+
+@pytest.mark.parametrize("flags", ["", "--xla_gpu_deterministic_ops=true"])
+def test_under_a_callers_jit_a_gpu_repeats_its_noise_only_where_it_repeats_its_bits(
+    flags, monkeypatch
+):
+    def words(process):
+        monkeypatch.setattr(environment, "_THIS_PROCESS", process)
+        keys = (
+            jax.jit(lambda key: binding.bound(key, X))(exact_key()),
+            binding.bound(exact_key(), X),
+        )
+        return [jax.random.key_data(key).tobytes() for key in keys]
+
+    words("XLA reads its flags once")
+    monkeypatch.setattr(environment, "has_accelerator", lambda: True)
+    monkeypatch.setenv("XLA_FLAGS", flags)
+    first, again, other = map(words, "aab")
+    assert first == again and first[1] == other[1]
+    assert (first[0] == other[0]) == bool(flags)
 
 
 def test_two_reports_from_one_key_are_both_paid_for():

@@ -10,6 +10,7 @@ from jax.scipy import linalg, special
 
 import jaxtrunc as jt
 from jaxtrunc._core import isolation
+from jaxtrunc._core.devices import has_accelerator
 from jaxtrunc._core.factorisations import batch_of
 from jaxtrunc._core.isolation import isolated
 from jaxtrunc.api import arranging
@@ -33,7 +34,7 @@ def spoiled(of_table, dtype, rows=ROWS):
     table, huge = np.random.default_rng(0).uniform(0.05, 0.95, (rows, 6)), np.finfo(dtype).max
     table, found = table.astype(dtype), set()
     with jax.enable_x64(dtype == np.float64), jax.debug_key_reuse(False):
-        run = jax.jit(of_table, compiler_options=FULL_EFFORT)
+        run = jax.jit(of_table, compiler_options=FULL_EFFORT | {"xla_gpu_deterministic_ops": True})
         clean = jax.tree.leaves_with_path(jax.device_get(run(table)))
         for value in (np.nan, np.inf, -np.inf, huge, -huge, huge**0.6, 1e9, -2, 0):
             for place in PLACES:
@@ -70,6 +71,7 @@ def self_convolved(row):
     return jnp.convolve(row, row)
 
 
+@pytest.mark.skipif(has_accelerator(), reason="A GPU's convolution keeps the rows apart.")
 def test_that_check_sees_a_vectorised_convolution():
     assert spoiled(jax.vmap(self_convolved), np.float64)
 

@@ -3,7 +3,10 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from jaxtrunc._core import devices
 from jaxtrunc.privacy.accounting.account import open_account
+from jaxtrunc.privacy.noise import summation
+from jaxtrunc.privacy.rows import base
 from jaxtrunc.privacy.rows.base import Rows
 
 
@@ -46,3 +49,31 @@ def test_a_sample_is_distinct_and_shuffled(size):
     taken = np.asarray(sample)[np.asarray(present), 0]
     assert len(np.unique(taken)) == len(taken) > 0.9 * min(size, 1_001)
     assert abs(np.corrcoef(taken, np.arange(len(taken)))[0, 1]) < 4 / np.sqrt(len(taken))
+
+
+@pytest.mark.parametrize("wanted", [None, 20_000.0])
+def test_an_accelerator_reads_the_same_rows_several_chunks_at_a_time(wanted, monkeypatch):
+    monkeypatch.setattr(devices, "has_accelerator", lambda: False)
+    one_by_one = visits(100_003, wanted)
+    monkeypatch.setattr(devices, "has_accelerator", lambda: True)
+    monkeypatch.setattr(base, "_CHUNKS_AT_ONCE", 5)
+    rows = Rows(jnp.zeros(100_003))
+    assert 1 < rows._chunks_at_once(1) < rows._chunks
+    assert np.array_equal(visits(100_003, wanted), one_by_one)
+
+
+def test_chunks_side_by_side_keep_the_digits_that_a_float_lacks(rng):
+    chunks = np.float32(rng.uniform(1, 2, (100, 3)) * 1e6)
+    total = summation.of_chunks(summation.exactly(jnp.asarray(chunks)), jnp.arange(100) < 77)
+    exact = chunks[:77].sum(0, dtype=float)
+    np.testing.assert_allclose(np.float64(total.high) + np.float64(total.low), exact, rtol=1e-13)
+
+
+def test_sums_by_group_are_the_same_in_any_order_of_the_rows(rng):
+    values, codes = np.float32(rng.uniform(-1, 1, (2, 256, 3))), rng.integers(-1, 4, (2, 256))
+    values[1], codes[1] = 1, 2
+    order = rng.permutation(256)
+    sums = summation.by_group(jnp.asarray(values), codes, 4)
+    assert np.array_equal(sums, summation.by_group(values[:, order], codes[:, order], 4))
+    expected = np.einsum("krg,krd->kgd", codes[..., None] == np.arange(4), np.float64(values))
+    np.testing.assert_allclose(sums, expected, atol=1e-5)

@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 from jax.scipy.special import ndtri
 
+from jaxtrunc._core.whitening import principal_axes
 from jaxtrunc.estimation.model.equations import Integrator, Points
 from jaxtrunc.estimation.model.parameterization import GaussianParameterization
 from jaxtrunc.families.survival import Survival, survives
@@ -50,7 +51,7 @@ def _points(
     # Widen the proposal along axes where the model is wider than the data: the data was truncated
     # there, and has a long tail.
     precision = parameterization.precision(eta)
-    values, axes = jnp.linalg.eigh(precision)
+    values, axes = principal_axes(precision)
     z = normal * (jnp.clip(values, 0.04, 1) ** (-1 / 3) * (1 + 0.5 / (d + 1))) @ axes.T
     log_mass = jnp.sum(normal**2 - (z @ precision) * z, axis=-1) / 2
     if 1 in family.orders:

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxtrunc._core.tracing import select
-from jaxtrunc._core.whitening import Whitening
+from jaxtrunc._core.whitening import Whitening, principal_axes
 from jaxtrunc.estimation.radial.shrinkage import DOMINANT_NOISE, denoised_eigenvalues
 from jaxtrunc.methods.full_batch.averaging import Estimate, no_estimate
 from jaxtrunc.methods.full_batch.measurement import Measurement
@@ -88,7 +88,7 @@ def _whiten(
         jnp.maximum(1 - (whitening.scales(covariance.value) / least_scale) ** 2, 0)
     )
     widening = whitening.whitener * jnp.where(least_scale > 0, shortfall * least_scale, 0)
-    values, axes = jnp.linalg.eigh((covariance.value + widens * widening @ widening.T) / level)
+    values, axes = principal_axes((covariance.value + widens * widening @ widening.T) / level)
 
     noise = covariance.noise.noise_norm(2, values.size) / level
     noise_dominated = noise > dominant_noise

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxtrunc._core.whitening import Whitening
+from jaxtrunc._core.whitening import Whitening, principal_axes
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.problem import Problem, checked_density, checked_family
 from jaxtrunc.families.gaussian import GaussianCovariance
@@ -97,7 +97,7 @@ def find_preconditioner(
         account, whitening, _, _ = state
         moments, account = noisy_moments(account, rows, whitening, plans, "tapered")
         total, count = moments[2]
-        values, axes = jnp.linalg.eigh(total.value / jnp.maximum(count.value, count.sigma))
+        values, axes = principal_axes(total.value / jnp.maximum(count.value, count.sigma))
         ok = (count.value > 3 * count.sigma) & (values[0] > tuning.LEAST_EIGENVALUE)
         ok &= 2 * d**0.5 * total.sigma < count.value  # The noise's own spectral norm is small.
         values = jnp.maximum(values, 0)

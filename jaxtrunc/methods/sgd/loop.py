@@ -4,6 +4,7 @@ from typing import Any
 
 from jax import Array, lax
 
+from jaxtrunc._core import environment
 from jaxtrunc._core.precision import in_precision, native_float, needs_double
 from jaxtrunc.estimation.limits import require_within_limits
 from jaxtrunc.estimation.prior import Prior, checked_prior
@@ -61,6 +62,8 @@ def sgd_init(
         >>> state
         SGDState(<secret>)
     """
+    # The steps may run under the caller's own `jit`, even if this call does not.
+    process = environment.of_callers_jit()
     grant, x, problem = checked_problem("sgd_init", **locals())
     if family.has_response:
         require_regression(problem, truncation)

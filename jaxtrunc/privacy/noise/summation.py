@@ -44,6 +44,33 @@ def of_blocks(statistics: list[Array]) -> list[Sum]:
     return [exactly(pairwise(blocks)) for blocks in statistics]
 
 
+def of_chunks(chunks: Sum, counted: Array) -> Sum:
+    """The total of the `counted` chunks, which lie along the first axis, as a tree of `add`."""
+
+    def padded(part: Array) -> Array:
+        spare = (1 << (len(part) - 1).bit_length()) - len(part)
+        kept = jnp.where(counted.reshape(-1, *[1] * (part.ndim - 1)), part, 0)
+        return jnp.concatenate([kept, jnp.zeros((spare, *part.shape[1:]), part.dtype)])
+
+    high, low = map(padded, chunks)
+    while half := len(high) // 2:
+        high, low = add(Sum(high[:half], low[:half]), Sum(high[half:], low[half:]))
+    return Sum(high[0], low[0])
+
+
+def by_group(values: Array, codes: Array, groups: int) -> Array:
+    """Each block's sum in each group, of `values` in [-1, 1]. The code -1 is in no group.
+
+    They are cut towards zero and added as integers, since a GPU scatters floats in any order.
+    """
+    integer = jnp.dtype(f"i{values.dtype.itemsize}")
+    unit = 2.0 ** (jnp.iinfo(integer).bits - 2) / BLOCK_ROWS
+    blocks = jnp.arange(len(values), dtype=jnp.int32)[:, None]
+    sums = jnp.zeros((len(values), groups, values.shape[2]), integer).at[blocks, codes]
+    sums = sums.add((values * unit).astype(integer), mode="drop", wrap_negative_indices=False)
+    return sums.astype(values.dtype) / unit
+
+
 def rounding_allowance(width: int, chunk_rows: int, chunks: int, dtype: Any) -> float:
     """A factor on a sum's sensitivity that covers the worst rounding.
 
@@ -56,7 +83,7 @@ def rounding_allowance(width: int, chunk_rows: int, chunks: int, dtype: Any) -> 
       `(BLOCK_ROWS + 2)^2 u / 2`, in any order of addition. All other blocks agree bit for bit.
     - The partial sums above that block have at most 1, 1/2, 1/4, ... of the chunk's rows, so each
       version of the chunk is off by under `2 chunk_rows u` more.
-    - Each call of `add` loses under `4 u^2` of the total, in each table.
+    - Each call of `add` loses under `4 u^2` of the total, in each table. Adding zero loses nothing.
     """
     u = float(jnp.finfo(dtype).eps) / 2
     first_order = 2 * (width + 16) + (BLOCK_ROWS + 2) ** 2 + 4 * chunk_rows

@@ -14,6 +14,7 @@ from jax import Array, lax
 
 from jaxtrunc._core.tracing import computed_once
 from jaxtrunc.privacy.accounting.account import Account, Noisy, Request, add_noise
+from jaxtrunc.privacy.noise import summation
 from jaxtrunc.privacy.queries.bins import BINS, Bins
 from jaxtrunc.privacy.queries.blocks import squared_norms, tally
 from jaxtrunc.privacy.queries.grid import POINTS, Grid
@@ -182,9 +183,7 @@ def bounded_sum(
         scaled = jnp.where(jnp.isfinite(length), scaled, 0)
         if codes is None:
             return [jnp.sum(scaled, axis=1)[:, None]]
-        blocks = jnp.arange(len(block), dtype=jnp.int32)[:, None]
-        sums = jnp.zeros((len(block), *table.shape), block.dtype)
-        return [sums.at[blocks, codes].add(scaled, mode="drop", wrap_negative_indices=False)]
+        return [summation.by_group(scaled, codes, table.shape[0])]
 
     (exact,) = table.rows._sum(block_sums, None)
     request = Request(exact, 2 * allowance, share, account.norm)

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core import devices
 from jaxtrunc._core.tracing import computed_once
 from jaxtrunc.privacy.accounting.account import Account, Noisy, random_words
 from jaxtrunc.privacy.noise import summation
@@ -23,6 +24,8 @@ from jaxtrunc.privacy.rows.size_classes import size_class
 # A chunk of blocks is large enough to share among cores and small enough to stay in cache.
 _CACHED_ENTRIES, _CHUNK_ENTRIES = 2**17, 2**19  # The second is for very wide rows.
 _FEW_BLOCKS, _CHUNK_BLOCKS, _LONG_CHUNK_BLOCKS = 8, 32, 256
+# An accelerator sums up to this many chunks side by side, with up to this many entries in all.
+_CHUNKS_AT_ONCE, _ENTRIES_AT_ONCE = 128, 2**26
 _VECTOR = 16  # The rows of a block fill whole SIMD vectors of this many numbers.
 # The votes of one row or person. Being integers, those of a usual chunk sum exactly in float32.
 VOTE = 1024
@@ -60,6 +63,7 @@ class Rows:
     most_groups = 1  # This many consecutive entries belong to one person. See `groups`.
     weighting = Weighting()
     _has_long_chunks = False
+    _is_fed = False  # If so, the host hands over one chunk after another.
     _part: Callable[[Array], Array] | None = None
     _by_part: Callable[[Array, Array], Array] | None = None
     _filled: Array | None = None
@@ -249,12 +253,32 @@ class Rows:
         def sums_of(index: Array) -> list[Sum]:
             return self._sums_of(block_sums, chunk(index))
 
+        nothing = jax.tree.map(jnp.zeros_like, sums_of.eval_shape(jnp.int32(0)))
+        at_once = self._chunks_at_once(sum(each.high.size for each in nothing))
+
+        def side_by_side(step: Array) -> list[Sum]:
+            indices = step * at_once + jnp.arange(at_once, dtype=jnp.int32)
+            sums = jax.vmap(sums_of)(jnp.minimum(indices, turns - 1))
+            return [summation.of_chunks(each, indices < turns) for each in sums]
+
+        step = sums_of if at_once == 1 else side_by_side
         return lax.fori_loop(
             jnp.int32(0),
-            turns,
-            lambda index, sums: list(map(summation.add, sums, sums_of(index))),
-            jax.tree.map(jnp.zeros_like, sums_of.eval_shape(jnp.int32(0))),
+            _ceil_div(turns, at_once),
+            lambda index, sums: list(map(summation.add, sums, step(index))),
+            nothing,
         )
+
+    def _chunks_at_once(self, outputs: int) -> int:
+        """How many chunks to sum in one step, if each block gives that many `outputs`.
+
+        The chunks are those of a CPU, and so are the subsets and the rounding allowance.
+        """
+        if self._is_fed or not devices.has_accelerator():
+            return 1
+        inputs = self._chunk_rows * self.most_rows * max(self.width, self.columns)
+        room = _power_of_two(_ENTRIES_AT_ONCE, max(inputs, outputs * self._blocks))
+        return _ceil_div(self._chunks, _ceil_div(self._chunks, min(room, _CHUNKS_AT_ONCE)))
 
     def _sums_of(self, block_sums: BlockSums, chunk: Chunk) -> list[Sum]:
         return summation.of_blocks(block_sums(*self._in_blocks(*chunk)))

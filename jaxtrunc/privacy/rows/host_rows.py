@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxtrunc._core.devices import has_accelerator
 from jaxtrunc.privacy.rows.base import Chunk, Rows
 
 _ALIGNMENT, _FEWEST_ENTRIES = 64, 2**22
@@ -24,7 +25,7 @@ def in_place(x: Any) -> tuple[np.ndarray, np.ndarray, int] | None:
     if not is_plain or not x.flags.c_contiguous or not x.flags.aligned:
         return None
     skipped = -x.ctypes.data % _ALIGNMENT // x.itemsize
-    if not skipped or not _FEWEST_ENTRIES < x.size < 2**31 or jax.default_backend() != "cpu":
+    if not skipped or not _FEWEST_ENTRIES < x.size < 2**31 or has_accelerator():
         return None
     return (
         x.reshape(-1)[skipped:],

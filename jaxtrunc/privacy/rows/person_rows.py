@@ -146,6 +146,8 @@ class FedPeople(PersonRows):
     So host memory depends on the number of rows, which is secret, but no shape in the program does.
     """
 
+    _is_fed = True
+
     def __init__(
         self, feed: Array, shape: tuple[int, int, int], dtype: jnp.dtype, most_groups: int = 1
     ) -> None:

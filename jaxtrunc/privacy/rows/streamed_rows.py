@@ -42,6 +42,8 @@ def streaming(source: Stream) -> Iterator[np.int32]:
 class StreamedRows(Rows):
     """The `count` rows of a `feed`. A subset is the first rows of their shuffled `sample`."""
 
+    _is_fed = True
+
     def __init__(self, sample: Array, feed: Array, count: int, has_groups: bool = False) -> None:
         self._sample, self._feed, self._has_groups = Rows(sample), feed, has_groups
         self.length, self.columns = count, sample.shape[1]
