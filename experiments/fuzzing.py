@@ -40,9 +40,11 @@ _PIECES = [
     *"\"',;\t| \r\n\0\x1a\x0b\x0c\x85\u2028\ufeff\uffff\\.-e%$(é",
     *["\r\n", '""', "1", "1,2,3", "1.234", "9" * 400, "1e999", "nan", "Total", "sep=;", "x" * 999],
     *["PK\x03\x04", "PAR1", "\x93NUMPY", "\x1f\x8b", "\xd0\xcf\x11\xe0", "55,5", "5+", "a", "b"],
-    '{"format": "jaxtrunc key"',
+    *['{"format": "jaxtrunc key"', '"\n', '\\"', '",', "\nx\n", "~"],
     *["2020-02-29", "0000-01-01", "9999-12-31", "31/04/20", "3 May 20", " 23:59:60", "T99:00pm"],
 ]
+# How a quote and a backslash are written in a quoted cell: by the standard, by Spark and by R.
+_ESCAPES = {"doubled": ('""', "\\"), "both": ('\\"', "\\\\"), "quote": ('\\"', "\\")}
 # Only the first is plainly a header.
 _NAMES = [["a", "b", "c"], ["a", " b", " c"], ["a", "b", "2020"], ["a", "b", "c (x;y)"]]
 # The cells of a column. Some leave its kind, its mark or its order of dates on a knife's edge.
@@ -54,6 +56,7 @@ _COLUMNS = [
     ["1", "2", "5+"],
     ["x", "7"],
     ["yes", "no", "b"],
+    ["x", "x", 'a "b"', "a\nb", "a,\\"],
     ["03/04/2020", "25/04/2020", "04/25/2020"],
     ["1;2;3;4;5;6;7", "1|2|3|4|5|6|7"],
     [""] * 20 + ["4"],
@@ -98,21 +101,26 @@ def failures(cases: int, seed: int = 0, pinned: bool = False) -> Iterator[str]:
         changed = rng.integers(not (is_said or dialect["header"]), len(rows))
         title = [] if is_said else [[], ["Staff\n"], ["Staff, by age\n", "\n"]][rng.integers(3)]
         names = _NAMES[0 if pinned else rng.integers(len(_NAMES))]
+        # What is not standard CSV is followed only below a first line that is the header.
+        is_loose = dialect["header"] and not title and rng.random() < 0.7
+        habits = {"escape": rng.choice([*_ESCAPES]) if is_loose else "doubled", "bare_lf": is_loose}
         is_first = changed == 0 and not dialect["header"] and not pinned
         for _ in range(2):
-            content = _written(title if dialect["header"] else [], names, rows, dialect, pinned)
+            titles = title if dialect["header"] else []
+            content = _written(titles, names, rows, dialect | habits, pinned)
             with mock.patch.object(poll, "noisy_votes", votes):
                 found.append(_all_but(len(rows) - changed, content, layout, wanted))
             votes.replay()
             rows[changed] = _hostile_row(rng, rows[changed][1] if wanted.ids else None, is_first)
         if found[0] != found[1] or votes.fault or (pinned and isinstance(found[0], str)):
-            yield f"{dialect}, {layout}, row {changed} of {content!r}: {votes.fault or found!r}"
+            case = f"{dialect | habits}, {layout}, row {changed} of {content!r}"
+            yield f"{case}: {votes.fault or found!r}"
 
 
 def _dialect(rng: np.random.Generator, pinned: bool) -> dict[str, Any]:
     choices = {
         "encoding": ["utf-8", "utf-16-le" if pinned else "utf-16", "latin-1"],
-        "delimiter": list(",;\t|"),
+        "delimiter": list(",;\t|" * 2 + "~:"),
         "decimal": list(".,"),
         "line_end": list(_ENDS),
         "quotes": [True, not pinned],
@@ -157,16 +165,20 @@ def _written(
 ) -> bytes:
     """For pinned flags, as a careless program would, which protects only its own line end."""
     end, delimiter = _ENDS[dialect["line_end"]], dialect["delimiter"]
+    leaves_lf = dialect["bare_lf"] and end == "\r\n"
 
-    def cell(text: str) -> str:
+    def cell(text: str, width: int) -> str:
         if not dialect["quotes"]:
             return text.replace(delimiter, "_").replace(end, "_")
-        needs = any(mark in text for mark in (*([end] if pinned else "\r\n"), delimiter, '"'))
-        return '"' + text.replace('"', '""') + '"' if needs else text
+        ends = [end] if pinned else "\r" if leaves_lf and width <= 3 else "\r\n"
+        quote, backslash = _ESCAPES[dialect["escape"]]
+        if not any(mark in text for mark in (*ends, delimiter, '"')):
+            return text
+        return '"' + text.replace("\\", backslash).replace('"', quote) + '"'
 
     lines = [names] * dialect["header"] + rows
     text = "".join(title).replace("\n", end)
-    text += "".join(delimiter.join(map(cell, line)) + end for line in lines)
+    text += "".join(delimiter.join(cell(each, len(line)) for each in line) + end for line in lines)
     return text.encode(dialect["encoding"], "replace")
 
 

@@ -65,7 +65,7 @@ def _layout(command: Callable) -> Callable:
         ),
         click.option(
             "--line-end",
-            type=click.Choice(["lf", "crlf", "cr"]),
+            type=click.Choice(["lf", "crlf", "cr", "crlf-or-lf"]),
             help="The line ending. Any other kind counts as text within a cell.",
         ),
         click.option("--quotes/--no-quotes", default=None, help='Whether " encloses a cell.'),

@@ -283,7 +283,7 @@ def test_the_voters_of_a_sheet_are_the_people_of_the_fit(asked):
 
 def test_in_a_large_file_every_row_has_the_same_chance_to_vote(asked, monkeypatch):
     monkeypatch.setattr(voters, "MOST_VOTERS", 2_000)
-    monkeypatch.setattr("jaxtrunc.cli.reading.records._BATCH_CHARACTERS", 10_000)
+    monkeypatch.setattr("jaxtrunc.cli.reading.lines._BATCH_CHARACTERS", 10_000)
     reader = read(text("pay,late", range(N), [""] * (N // 2) + ["x"] * (N // 2)))
     assert reader.label_names == ["late"] and {r[1] for r in asked} == {2_000}
 

@@ -15,7 +15,7 @@ import pytest
 from experiments import fuzzing
 from jaxtrunc.cli import reading
 from jaxtrunc.cli.errors import UsageError
-from jaxtrunc.cli.reading import kinds, marks, numbers, reader, records
+from jaxtrunc.cli.reading import kinds, lines, marks, numbers, reader
 from jaxtrunc.privacy.binding import Binding
 from tests.cli.opening import opened
 from tests.support import exact_key
@@ -123,7 +123,7 @@ def test_a_broken_line_spoils_its_own_row_alone(read, line):
 def test_free_text_is_one_cell_whatever_it_holds_and_wherever_a_batch_ends(
     read, rng, monkeypatch, batch
 ):
-    monkeypatch.setattr(records, "_BATCH_CHARACTERS", batch)
+    monkeypatch.setattr(lines, "_BATCH_CHARACTERS", batch)
     pieces, values = ['"', ",", "\n", "\r", " ", "1,2,3,4\n", "x"], rng.integers(99, size=(60, 2))
     stream = io.StringIO()
     for a, b in [("a", "b"), *values]:
@@ -214,7 +214,7 @@ def test_the_first_row_has_no_say_in_a_pinned_layout(read, note):
 
 
 def test_progress_does_not_follow_the_length_of_a_cell(read, monkeypatch):
-    monkeypatch.setattr(records, "_BATCH_CHARACTERS", 400)
+    monkeypatch.setattr(lines, "_BATCH_CHARACTERS", 400)
     monkeypatch.setattr(reader, "_ROWS_PER_DOT", 10)
     steps = []
     monkeypatch.setattr(reader.Progress, "advance", lambda _, amount: steps[-1].append(amount))

@@ -7,8 +7,9 @@ import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, kinds, records
-from jaxtrunc.cli.reading.head import Batches, Head, are_values
+from jaxtrunc.cli.reading.head import Head, are_values
 from jaxtrunc.cli.reading.kinds import Cell
+from jaxtrunc.cli.reading.lines import Records
 from jaxtrunc.cli.reading.missing import MissingCodes
 from jaxtrunc.cli.reading.poll import Poll, Tally
 from jaxtrunc.cli.reading.reader import Layout, person_ids
@@ -25,14 +26,14 @@ class Body:
 
     def __init__(
         self,
-        batches: Batches,
+        file: Records,
         head: Head,
         width: int,
         layout: Layout,
         wanted: columns.Wanted,
         poll: Poll,
     ) -> None:
-        self._batches, self._head, self._layout = batches, head, layout
+        self._file, self._head, self._layout = file, head, layout
         self._wanted, self._poll, self._quotes = wanted, poll, layout.quotes is not False
         first = (head.first + [""] * width)[:width]
         self.names = columns.numbered(width) if head.header is False else first
@@ -48,7 +49,8 @@ class Body:
     def voters(self) -> Voters:
         """A first line that may be a header is public, and does not vote."""
         head = self._head
-        below = records.after(self._batches(head.openers), head.skip + (head.header is not False))
+        above = head.skip + (head.header is not False)
+        below = self._file.below(above, head.openers, head.delimiter, len(self.names))
         if self._wanted.ids is None:
             return of_rows(below, self._poll.generator())
         return of_people(below, self._poll.generator(), self._people)

@@ -10,8 +10,9 @@ import polars as pl
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, kinds, marks, numbers
 from jaxtrunc.cli.reading.body import Body
-from jaxtrunc.cli.reading.head import Batches, Head, HeadFinder, are_values
+from jaxtrunc.cli.reading.head import Head, HeadFinder, are_values
 from jaxtrunc.cli.reading.kinds import Cell
+from jaxtrunc.cli.reading.lines import Records
 from jaxtrunc.cli.reading.poll import Poll, Tally
 from jaxtrunc.cli.reading.reader import Layout
 from jaxtrunc.privacy.input.column import Kind
@@ -41,14 +42,14 @@ class Grid(NamedTuple):
     dialect: str
 
 
-def find_grid(batches: Batches, layout: Layout, wanted: columns.Wanted, poll: Poll) -> Grid:
+def find_grid(file: Records, layout: Layout, wanted: columns.Wanted, poll: Poll) -> Grid:
     """Find whatever the `layout` does not pin, from the file's head and from noisy votes."""
-    finder = HeadFinder(batches, layout, wanted, poll)
+    finder = HeadFinder(file, layout, wanted, poll)
     head = finder.find()
     if head.header is None and not any(_words_in(head)):
         head = head._replace(header=_is_header(head, {}))
     width = layout.width or (finder.width(head) if head.header is False else len(head.first))
-    body = Body(batches, head, width, layout, wanted, poll)
+    body = Body(file, head, width, layout, wanted, poll)
     is_in_doubt = head.header is None
     names = columns.numbered(width) if is_in_doubt else body.names
     columns.require_known(names, wanted, may_list=not is_in_doubt)

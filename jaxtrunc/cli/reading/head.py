@@ -7,7 +7,7 @@ Where a line does not speak for itself, the rows vote.
 import functools
 import itertools
 import re
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -15,18 +15,19 @@ import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import columns, dates, numbers, records
+from jaxtrunc.cli.reading.lines import Records
 from jaxtrunc.cli.reading.poll import Poll, Tally
 from jaxtrunc.cli.reading.reader import Layout
 from jaxtrunc.cli.reading.voters import Voters, of_rows
 
 # In order of precedence. A comma comes late, since it may be a decimal mark.
 MARKS = "\t;|,"
+# No vote chooses among these, but a file may have been written with one.
+UNUSUAL = ":~^!@#$%&*=+¦¬§þ" + "".join(chr(code) for code in range(1, 32) if code not in b"\t\n\r")
 _MOST_TITLES, _WIDEST = 1_000, 4_096
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
-
-# A pass over a file's records, given the delimiters after which a quote may open a cell.
-Batches = Callable[[str], Iterator[pl.Series]]
+_COLON_OF_A_TITLE = re.compile(r"^[^:]*: [^:]*$|\d:\d\d")  # As in "Source: payroll" or "at 12:30".
 
 
 class Head(NamedTuple):
@@ -44,13 +45,12 @@ class Head(NamedTuple):
 class HeadFinder:
     """Finds whatever the `layout` does not pin of the delimiter, the titles and the width."""
 
-    def __init__(
-        self, batches: Batches, layout: Layout, wanted: columns.Wanted, poll: Poll
-    ) -> None:
-        self._batches, self._layout, self._wanted, self._poll = batches, layout, wanted, poll
+    def __init__(self, file: Records, layout: Layout, wanted: columns.Wanted, poll: Poll) -> None:
+        self._file, self._layout, self._wanted, self._poll = file, layout, wanted, poll
         self._quotes, self._skip = layout.quotes is not False, layout.skip or 0
         self._marks = layout.delimiter or MARKS
         self._candidates = layout.delimiter or f"{MARKS} "
+        self._unusual = "" if layout.delimiter else UNUSUAL
         self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
         self._may_split = functools.cache(self._vote_on_split)
@@ -78,7 +78,7 @@ class HeadFinder:
         if voted is None or (voted == " " and layout.delimiter is None):
             # Spaces may be within the cells of a single column, so they prove no line a title.
             is_spaced = voted is not None and len(self._cells(line, " ")) > 1
-            return self._head(" " if is_spaced else own, start, line)
+            return self._head(" " if is_spaced else own, start, line, is_doubtful=True)
         skip, line = self._first(
             lambda line: bool(self._rival(line, voted)) or not self._is_title(line, voted)
         )
@@ -100,17 +100,25 @@ class HeadFinder:
             raise UsageError("the number of cells in a row could not be found: pass --width")
         return len(head.first)
 
-    def _head(self, delimiter: str, skip: int, line: str | None, has_titles: bool = False) -> Head:
+    def _head(
+        self,
+        delimiter: str,
+        skip: int,
+        line: str | None,
+        has_titles: bool = False,
+        is_doubtful: bool = False,
+    ) -> Head:
         cells = [] if line is None else self._cells(line, delimiter)
         # `--header` vouches for the first line, and not for one that was found by skipping others.
         header = None if has_titles else self._layout.header
         header = True if self._wanted.is_named_in(cells) else header
-        # What seems a single column may be split by spaces.
-        openers = self._candidates if delimiter == " " or len(cells) == 1 else self._marks
+        # Elsewhere a quote after a space is text, as in `a 32 " screen`.
+        may_be_spaced = is_doubtful or delimiter == " " or len(cells) < 2
+        openers = (self._candidates if may_be_spaced else self._marks) + self._unusual
         return Head(delimiter, openers, skip, cells, header, has_titles)
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
-        lines = itertools.chain.from_iterable(self._batches(self._marks))
+        lines = itertools.chain.from_iterable(self._file.batches(self._marks + self._unusual))
         for skip, line in itertools.islice(enumerate(lines), self._skip, self._skip + _MOST_TITLES):
             if self._layout.skip is not None or starts_table(line):
                 return skip, line
@@ -176,14 +184,16 @@ class HeadFinder:
             is_padded = line.rstrip(" \r\n").endswith(voted)
             if is_padded or self._layout.skip is not None or not self._is_title(line, voted):
                 return None
-        for mark in self._candidates.replace(voted, ""):
+        for mark in self._candidates.replace(voted, "") + self._unusual:
             if len(cells := self._cells(line, mark)) < 2:
                 continue
-            if (mark, voted) != (" ", "\t"):
-                if self._may_split(mark, voted):
-                    return mark
-            # Tabs count as spaces, so only its width can tell such a header from a title.
-            elif not are_values(cells).any() and self._may_split(mark, voted, len(cells)):
+            # Cells hold these marks too, and tabs count as spaces, so only a width tells them.
+            by_width = mark in self._unusual or (mark, voted) == (" ", "\t")
+            if mark == " " and by_width and are_values(cells).any():
+                continue
+            if mark == ":" and _COLON_OF_A_TITLE.search(line):
+                continue
+            if self._may_split(mark, voted, len(cells) if by_width else None):
                 return mark
         return None
 
@@ -221,7 +231,7 @@ class HeadFinder:
 
     @functools.cached_property
     def _voters(self) -> Voters:
-        below = records.after(self._batches(self._candidates), self._skip)
+        below = self._file.below(self._skip, self._candidates + self._unusual)
         return of_rows(below, self._poll.generator())
 
 

@@ -10,17 +10,17 @@ import numpy as np
 import polars as pl
 
 from jaxtrunc.cli.errors import UsageError
-from jaxtrunc.cli.reading import numbers, records
+from jaxtrunc.cli.reading import lines, numbers, records
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import find_grid
-from jaxtrunc.cli.reading.head import MARKS
+from jaxtrunc.cli.reading.head import MARKS, UNUSUAL
 from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
 
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " "}
 # A carriage return before a line feed is dropped, so "lf" reads "crlf" too.
-_LINE_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r"}
+_LINE_ENDS = {"lf": "\n", "crlf": "\r\n", "cr": "\r", "crlf-or-lf": "\n"}
 _AS_WINDOWS = "jaxtrunc-cp1252"
 
 
@@ -39,7 +39,7 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted, pol
         # It reads a byte order mark, or else where the first characters have zeros.
         encoding = layout.encoding or json.detect_encoding(raw.read(4)).removesuffix("-sig")
 
-    def lines(end: str) -> io.TextIOWrapper:
+    def decoded(end: str) -> io.TextIOWrapper:
         try:
             if codecs.lookup(encoding).name in ("utf-8", "utf-8-sig"):
                 return io.TextIOWrapper(reopen(), "utf-8-sig", errors=_AS_WINDOWS, newline=end)
@@ -51,21 +51,22 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted, pol
     given = layout.delimiter and _NAMED.get(layout.delimiter.lower(), layout.delimiter)
     if given and (len(given) != 1 or given in '"\r\n'):
         raise UsageError("--delimiter must be one character, 'tab' or 'space'")
-    with lines("") as stream:
-        first, end = records.first_line(stream.read(2**20), given or MARKS, quotes)
+    with decoded("") as stream:
+        first, end = lines.first_line(stream.read(2**20), given or MARKS + UNUSUAL, quotes)
     if layout.encoding is None and layout.header is None and "\0" in first:
         raise UsageError("this is not CSV, Parquet, xlsx or npy: if it is text, pass --encoding")
-    line_end = layout.line_end or ("cr" if end == "\r" else "lf")
+    line_end = layout.line_end or {"\r": "cr", "\r\n": "crlf-or-lf"}.get(end[-2:], "lf")
 
     def batches(delimiters: str) -> Iterator[pl.Series]:
-        with lines(_LINE_ENDS[line_end]) as stream:
-            yield from records.batches(stream, delimiters, quotes)
+        with decoded(_LINE_ENDS[line_end]) as stream:
+            yield from lines.batches(stream, delimiters, quotes)
 
-    grid = find_grid(batches, layout._replace(delimiter=given or None), asked, poll)
+    found = lines.Records(batches, quotes, line_end == "crlf-or-lf")
+    grid = find_grid(found, layout._replace(delimiter=given or None), asked, poll)
     positions, delimiter = grid.chosen.positions, grid.head.delimiter
 
     def chunks() -> Iterator[Chunk]:
-        for batch in records.after(batches(grid.head.openers), grid.first_row):
+        for batch in found.below(grid.first_row, grid.head.openers, delimiter, grid.width):
             rows, excluded = records.rows(batch, delimiter, quotes, grid.width)
             excluded |= numbers.are_totals(batch, records.escaped(delimiter)) & grid.has_totals
             values = np.empty((len(rows), len(positions)))

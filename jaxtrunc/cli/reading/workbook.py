@@ -14,6 +14,7 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import numbers
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import find_grid
+from jaxtrunc.cli.reading.lines import Records
 from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
@@ -41,7 +42,7 @@ def open_workbook(stream: BinaryIO, layout: Layout, wanted: Wanted, poll: Poll) 
     lines = pl.Series([_as_record(row, mark) for row in rows], dtype=pl.String)
     try:
         as_text = layout._replace(delimiter=",", quotes=True)
-        grid = find_grid(lambda _: iter([lines]), as_text, wanted, poll)
+        grid = find_grid(Records(lambda _: iter([lines])), as_text, wanted, poll)
     except UsageError as error:
         if layout.sheet is not None or not others:
             raise

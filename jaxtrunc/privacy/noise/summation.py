@@ -66,8 +66,8 @@ def by_group(values: Array, codes: Array, groups: int) -> Array:
     integer = jnp.dtype(f"i{values.dtype.itemsize}")
     unit = 2.0 ** (jnp.iinfo(integer).bits - 2) / BLOCK_ROWS
     blocks = jnp.arange(len(values), dtype=jnp.int32)[:, None]
-    sums = jnp.zeros((len(values), groups, values.shape[2]), integer).at[blocks, codes]
-    sums = sums.add((values * unit).astype(integer), mode="drop", wrap_negative_indices=False)
+    slots = jnp.zeros((len(values), groups, values.shape[2]), integer).at[blocks, codes]
+    sums = slots.add((values * unit).astype(integer), mode="drop", wrap_negative_indices=False)
     return sums.astype(values.dtype) / unit
 
 

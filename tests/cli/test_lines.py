@@ -1,0 +1,108 @@
+"""One person's text is one row, however many lines it has."""
+
+import csv
+import io
+
+import polars as pl
+import pytest
+
+from jaxtrunc.cli import reading
+from jaxtrunc.cli.errors import UsageError
+from jaxtrunc.cli.reading import lines, records
+from tests.cli.opening import opened
+
+SECRETS = "\nsecret" * 300 + "\n"
+PAY_AND_NOTE = reading.Wanted("pay", labels=["note"])
+USUAL = ["a", "", "a,b", 'a "b"', "a\nb", '"a"']
+SPARK = {"doublequote": False, "escapechar": "\\", "quoting": csv.QUOTE_ALL}
+
+
+@pytest.fixture(params=[1, 10**6])
+def any_batch(request, monkeypatch):
+    monkeypatch.setattr(lines, "_BATCH_CHARACTERS", request.param)
+
+
+def written(rows, **dialect):
+    stream = io.StringIO()
+    csv.writer(stream, **{"lineterminator": "\n"} | dialect).writerows(rows)
+    return stream.getvalue()
+
+
+def cut(text):
+    return pl.concat([*lines.batches(io.StringIO(text), ",", True)])
+
+
+def wild(rng):
+    return "".join(rng.choice([*'"\\,\na '], rng.integers(7)))
+
+
+def notes_of(text, wanted=PAY_AND_NOTE, **layout):
+    block = opened(text.encode(), wanted, **layout).whole()
+    return block.numbers[:, 0].tolist(), block.labels[0].cells.tolist()
+
+
+def test_valid_csv_is_cut_as_it_was_written_whatever_its_backslashes(rng, any_batch):
+    for _ in range(150):
+        rows = [written([[wild(rng), wild(rng)]]) for _ in range(4)]
+        assert cut("".join(rows)).to_list() == rows
+
+
+def test_so_is_any_row_among_usual_ones_whose_quotes_are_escaped(rng, any_batch):
+    for _ in range(150):
+        rows = rng.choice(USUAL, (4, 2)).tolist()
+        rows[1] = wild(rng), wild(rng)
+        found = records.split(cut(written(rows, **SPARK)), ",").to_list()
+        assert len(found) == 4
+        assert [[*map(records.unquoted, found[i])] for i in (0, 2, 3)] == [rows[0], *rows[2:]]
+
+
+@pytest.mark.parametrize("note", [f'a "b" c{SECRETS}d', f'a"{SECRETS}"b', f'a",{SECRETS}'])
+def test_an_escaped_quote_makes_no_rows_and_no_people(note):
+    rows = [("note", "pay", "id"), *((note if i == 7 else "ok", i, i) for i in range(50))]
+    wanted = reading.Wanted("pay", labels=["id", "note"], ids="id")
+    assert notes_of(written(rows, **SPARK), wanted) == notes_of(written(rows), wanted)
+
+
+@pytest.mark.parametrize("place", range(3))
+def test_a_bare_line_feed_in_a_windows_file_is_text(place, any_batch):
+    def file(note):
+        rows = [["pay", "x"], *([str(i), "x"] for i in range(20))]
+        for i, row in enumerate(rows):
+            row.insert(place, "note" if i == 0 else note if i == 7 else "ok")
+        return "".join(",".join(row) + "\r\n" for row in rows)
+
+    pay, notes = notes_of(file("a\nsecret\n\nsecret\nb"))
+    assert pay == [*range(20)] and notes == ["ok"] * 6 + ["a\nsecret\n\nsecret\nb"] + ["ok"] * 13
+
+
+@pytest.mark.parametrize("windows_rows", [(), range(10), range(10, 20), range(0, 20, 2)])
+def test_rows_that_end_in_a_bare_line_feed_are_still_rows(windows_rows, any_batch):
+    rows = (f'{i},"a\r\nb"' + ("\r\n" if i in windows_rows else "\n") for i in range(20))
+    assert notes_of("pay,note\r\n" + "".join(rows))[0] == [*range(20)]
+
+
+@pytest.mark.parametrize("delimiter", " ~:^\x01")
+@pytest.mark.parametrize("head", ["pay{}note", "Staff\npay{}note", "Staff, by age\npay{}note"])
+def test_a_quoted_cell_is_one_row_though_the_delimiter_is_not_found(delimiter, head):
+    def read(note):
+        rows = written([(i, note if i == 7 else "ok") for i in range(50)], delimiter=delimiter)
+        content = f"{head.format(delimiter)}\n{rows}".encode()
+        try:
+            reader = opened(content, reading.Wanted("1"), header=True)
+        except UsageError as error:
+            return str(error)
+        return reader.description, len(reader.whole().numbers)
+
+    assert read("a" + "\n1,2,3" * 300) == read("ok")
+
+
+def test_a_header_with_an_unusual_delimiter_is_not_a_title_above_its_first_row():
+    content = ("name~likes\nJo~tea;no;no\n" + "Al~1;2;3\n" * 50).encode()
+    with pytest.raises(UsageError, match="--delimiter"):
+        opened(content, reading.Wanted())
+
+
+@pytest.mark.parametrize("title", ["Source: payroll", "Saved at 12:30", "R&D staff"])
+def test_but_a_title_with_such_a_mark_is_one(title):
+    rows = written([("start", "pay", "note"), *(("9:30", i, "ok") for i in range(50))])
+    assert opened(f"{title}\n{rows}".encode(), reading.Wanted()).names == ["pay"]
