@@ -1,6 +1,7 @@
 """Arrays whose rows are sharded over devices, and row-wise work that keeps them there."""
 
 import contextlib
+import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
@@ -15,6 +16,11 @@ from jaxtrunc._core.tracing import is_traced
 def has_accelerator() -> bool:
     """Whether programs run on a GPU or TPU by default."""
     return jax.default_backend() != "cpu"
+
+
+def cores() -> int:
+    """How many cores this process may use."""
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def row_sharding(x: Any) -> tuple[Mesh | AbstractMesh, tuple[str, ...]] | None:

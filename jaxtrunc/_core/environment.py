@@ -14,7 +14,7 @@ from typing import Any
 import jax
 
 from jaxtrunc._core import sources
-from jaxtrunc._core.devices import has_accelerator
+from jaxtrunc._core.devices import cores, has_accelerator
 
 _LIBRARIES = ("jax", "jaxlib", "numpy", "optax", "scipy")
 _DETERMINISTIC = re.compile(r"--xla_gpu_deterministic_ops(?!=(false|0)\b)", re.I)
@@ -22,8 +22,11 @@ _THIS_PROCESS = secrets.token_hex()
 
 
 def description() -> Any:
-    """XLA's flags, the device and the installation. A `LookupError` if the source has changed."""
-    return os.environ.get("XLA_FLAGS"), jax.devices()[0].device_kind, _installation()
+    """The flags, the devices and the installation. A `LookupError` if the source has changed."""
+    flags = sorted((name, str(value)) for name, value in jax.config.values.items())
+    flags = [flag for flag in flags if "cache" not in flag[0]]
+    devices = jax.devices()[0].device_kind, jax.device_count(), cores()
+    return flags, os.environ.get("XLA_FLAGS"), devices, _installation()
 
 
 def of_callers_jit() -> str | None:

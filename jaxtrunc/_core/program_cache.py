@@ -72,7 +72,7 @@ def name_for(function: Callable, static: Any, arguments: Any) -> str | None:
         if any(len(leaf.devices()) > 1 for leaf in leaves if isinstance(leaf, jax.Array)):
             return None
         kinds = [(jax.typeof(leaf), jax.typeof(leaf).weak_type) for leaf in leaves]
-        text = repr((_described((function, static, structure)), kinds, _environment()))
+        text = repr((_described((function, static, structure)), kinds, environment.description()))
     except Exception:
         return None
     return hashlib.sha256(text.encode()).hexdigest() + _SUFFIX
@@ -142,10 +142,3 @@ def _described(value: Any) -> Any:
     elif isinstance(value, _PLAIN):
         return value
     raise LookupError
-
-
-def _environment() -> tuple:
-    """What else a program depends on: JAX's flags, and the environment."""
-    flags = jax.config.values
-    own = {name: value for name, value in flags.items() if "cache" not in name}
-    return own, environment.description()

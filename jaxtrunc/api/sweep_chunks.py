@@ -3,7 +3,6 @@
 import contextlib
 import functools
 import math
-import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -15,6 +14,7 @@ from jax import lax
 from jax.sharding import PartitionSpec
 
 from jaxtrunc._core.compilation import quick_jit
+from jaxtrunc._core.devices import cores
 from jaxtrunc._core.factorisations import batch_of
 from jaxtrunc._core.isolation import equations
 from jaxtrunc.api.fitting import fit
@@ -62,7 +62,7 @@ def running(
     is_safe = devices[0].platform != "cpu" or not any(map(batch_of, equations(closed.jaxpr)))
     threads = 1
     if is_safe and len(devices) == 1 and devices[0].platform == "cpu":
-        threads = min(_cores(), max(_MOST_ENTRIES // (longest[0] * columns), 1))
+        threads = min(cores(), max(_MOST_ENTRIES // (longest[0] * columns), 1))
     pieces = math.ceil(threads / len(calls))
 
     def run(n: int, numbers: np.ndarray) -> list[np.ndarray]:
@@ -88,10 +88,6 @@ def running(
         yield jax.tree.structure(shapes), (joined(*waiting.pop(0)) for _ in calls[done:])
     finally:
         pool.shutdown(cancel_futures=True)
-
-
-def _cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def _fits_one_by_one(device: Any) -> bool:

@@ -81,7 +81,7 @@ def test_rows_that_end_in_a_bare_line_feed_are_still_rows(windows_rows, any_batc
     assert notes_of("pay,note\r\n" + "".join(rows))[0] == [*range(20)]
 
 
-@pytest.mark.parametrize("delimiter", " ~:^\x01")
+@pytest.mark.parametrize("delimiter", " ~:/#\x01")
 @pytest.mark.parametrize("head", ["pay{}note", "Staff\npay{}note", "Staff, by age\npay{}note"])
 def test_a_quoted_cell_is_one_row_though_the_delimiter_is_not_found(delimiter, head):
     def read(note):
@@ -96,13 +96,41 @@ def test_a_quoted_cell_is_one_row_though_the_delimiter_is_not_found(delimiter, h
     assert read("a" + "\n1,2,3" * 300) == read("ok")
 
 
-def test_a_header_with_an_unusual_delimiter_is_not_a_title_above_its_first_row():
-    content = ("name~likes\nJo~tea;no;no\n" + "Al~1;2;3\n" * 50).encode()
+@pytest.mark.parametrize("mark", "~:")
+def test_a_header_with_an_unusual_delimiter_is_not_a_title_above_its_first_row(mark):
+    content = "name~2019~2020\nJo~tea;no;no~x;y\n" + "Al~1;2;3~4;5\n" * 50
+    content = content.replace("~", mark).encode()
     with pytest.raises(UsageError, match="--delimiter"):
         opened(content, reading.Wanted())
 
 
-@pytest.mark.parametrize("title", ["Source: payroll", "Saved at 12:30", "R&D staff"])
+@pytest.mark.parametrize(
+    "title", ["Source: payroll", "Saved at 12:30", "https://a.org", "Rate (%)"]
+)
 def test_but_a_title_with_such_a_mark_is_one(title):
-    rows = written([("start", "pay", "note"), *(("9:30", i, "ok") for i in range(50))])
+    rows = written([("start", "pay", "note"), *(("9:30", i, "a%") for i in range(50))])
     assert opened(f"{title}\n{rows}".encode(), reading.Wanted()).names == ["pay"]
+
+
+@pytest.mark.parametrize("note", ["a\rb", "a\r", "a\r\nb", "a\nb", "x" * 2**20], ids=len)
+@pytest.mark.parametrize(("delimiter", "end"), [(",", "\n"), (" ", "\n"), (",", "\r\n")])
+def test_a_first_row_that_is_said_to_be_one_does_not_decide_the_line_end(note, delimiter, end):
+    def read(note):
+        rows = [(i, note if i == 0 else "ok") for i in range(50)]
+        content = written(rows, delimiter=delimiter, lineterminator=end).encode()
+        reader = opened(content, reading.Wanted("1"), header=False)
+        return reader.description, reader.whole().numbers.tolist()
+
+    assert read(note) == read("ok")
+
+
+def test_quotes_within_the_text_of_a_plain_table_join_no_rows():
+    notes = ["ok"] * 10 + ['RT: "so it begins'] + ["ok"] * 30 + ['said "#win today']
+    text = "pay\tnote\n" + "".join(f"{i}\t{note}\n" for i, note in enumerate(notes))
+    for wanted in (PAY_AND_NOTE, reading.Wanted()):
+        assert len(opened(text.encode(), wanted).whole().numbers) == len(notes)
+
+
+def test_one_column_may_mix_its_line_ends():
+    content = b"pay\r\n" + b"1\r\n" * 20 + b"2\n" * 20
+    assert len(opened(content, reading.Wanted()).whole().numbers) == 40

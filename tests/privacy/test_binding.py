@@ -244,9 +244,11 @@ def test_another_machine_or_another_compiler_flag_makes_another_call(monkeypatch
     with monkeypatch.context() as patch:
         patch.setattr(environment, "_processor", lambda: "another")
         elsewhere = words()
+        patch.setattr(environment, "cores", lambda: 999)
+        on_more_cores = words()
     here, again = words(), words()
     monkeypatch.setenv("XLA_FLAGS", "--xla_backend_optimization_level=1")
-    assert here == again and len({here, elsewhere, words()}) == 3
+    assert here == again and len({here, elsewhere, on_more_cores, words()}) == 4
 
 
 @pytest.mark.parametrize("flags", ["", "--xla_gpu_deterministic_ops=true"])

@@ -7,6 +7,7 @@ Where a line does not speak for itself, the rows vote.
 import functools
 import itertools
 import re
+import string
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -22,12 +23,14 @@ from jaxtrunc.cli.reading.voters import Voters, of_rows
 
 # In order of precedence. A comma comes late, since it may be a decimal mark.
 MARKS = "\t;|,"
-# No vote chooses among these, but a file may have been written with one.
-UNUSUAL = ":~^!@#$%&*=+¦¬§þ" + "".join(chr(code) for code in range(1, 32) if code not in b"\t\n\r")
+# No vote chooses among these, but files are written with them, and now and then with any mark.
+_UNUSUAL = ":~^¦¬§þ" + "".join(chr(code) for code in range(1, 32) if code not in b"\t\n\r")
+OTHER_MARKS = _UNUSUAL + "".join(mark for mark in string.punctuation if mark not in '"\\;|,:~^')
 _MOST_TITLES, _WIDEST = 1_000, 4_096
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
-_COLON_OF_A_TITLE = re.compile(r"^[^:]*: [^:]*$|\d:\d\d")  # As in "Source: payroll" or "at 12:30".
+# As in "Source: payroll", "Saved at 12:30" or a web address.
+_COLON_OF_A_TITLE = re.compile(r"^[^:]*: [^:]*$| \d\d?:\d\d\b|://")
 
 
 class Head(NamedTuple):
@@ -50,7 +53,7 @@ class HeadFinder:
         self._quotes, self._skip = layout.quotes is not False, layout.skip or 0
         self._marks = layout.delimiter or MARKS
         self._candidates = layout.delimiter or f"{MARKS} "
-        self._unusual = "" if layout.delimiter else UNUSUAL
+        self._unusual, self._others = ("", "") if layout.delimiter else (_UNUSUAL, OTHER_MARKS)
         self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
         self._may_split = functools.cache(self._vote_on_split)
@@ -78,7 +81,8 @@ class HeadFinder:
         if voted is None or (voted == " " and layout.delimiter is None):
             # Spaces may be within the cells of a single column, so they prove no line a title.
             is_spaced = voted is not None and len(self._cells(line, " ")) > 1
-            return self._head(" " if is_spaced else own, start, line, is_doubtful=True)
+            doubts = self._others and f" {self._others}"
+            return self._head(" " if is_spaced else own, start, line, doubts=doubts)
         skip, line = self._first(
             lambda line: bool(self._rival(line, voted)) or not self._is_title(line, voted)
         )
@@ -88,7 +92,8 @@ class HeadFinder:
                 f"line {skip + 1} may be a title or the header, since the rows can be split in two "
                 "ways: pass --delimiter"
             )
-        return self._head(rival or voted, skip, line, skip > start)
+        # Commas may be decimal marks, and the line a title above another delimiter.
+        return self._head(rival or voted, skip, line, skip > start, self._others * (voted == ","))
 
     def width(self, head: Head) -> int:
         """The number of cells in most rows of a table that has no header."""
@@ -106,19 +111,20 @@ class HeadFinder:
         skip: int,
         line: str | None,
         has_titles: bool = False,
-        is_doubtful: bool = False,
+        doubts: str = "",
     ) -> Head:
         cells = [] if line is None else self._cells(line, delimiter)
         # `--header` vouches for the first line, and not for one that was found by skipping others.
         header = None if has_titles else self._layout.header
         header = True if self._wanted.is_named_in(cells) else header
-        # Elsewhere a quote after a space is text, as in `a 32 " screen`.
-        may_be_spaced = is_doubtful or delimiter == " " or len(cells) < 2
-        openers = (self._candidates if may_be_spaced else self._marks) + self._unusual
+        # Where the delimiter is plain, any other quote is text, as in `RT: "so` or `a 32 " screen`.
+        openers = self._marks + (doubts or "".join(m for m in self._unusual if m in (line or "")))
+        if delimiter == " " or len(cells) < 2:
+            openers = self._candidates + self._others
         return Head(delimiter, openers, skip, cells, header, has_titles)
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
-        lines = itertools.chain.from_iterable(self._file.batches(self._marks + self._unusual))
+        lines = itertools.chain.from_iterable(self._file.batches(self._marks + self._others))
         for skip, line in itertools.islice(enumerate(lines), self._skip, self._skip + _MOST_TITLES):
             if self._layout.skip is not None or starts_table(line):
                 return skip, line
@@ -231,7 +237,7 @@ class HeadFinder:
 
     @functools.cached_property
     def _voters(self) -> Voters:
-        below = self._file.below(self._skip, self._candidates + self._unusual)
+        below = self._file.below(self._skip, self._candidates + self._others)
         return of_rows(below, self._poll.generator())
 
 

@@ -34,7 +34,8 @@ class Records(NamedTuple):
     ) -> Iterator[pl.Series]:
         """The rows after the first `above` records, of a table that has that `width`."""
         rest = _after(self.batches(openers), above)
-        rest = _unbroken(rest, delimiter, self.quotes, width) if self.has_two_ends else rest
+        if self.has_two_ends and width > 1:  # In one column, any line is a whole row.
+            rest = _unbroken(rest, delimiter, self.quotes, width)
         return filter(len, rest)
 
 
@@ -44,6 +45,16 @@ def first_line(text: str, openers: str, quotes: bool) -> tuple[str, str]:
     found = re.match(rf"((?:{quoted}[^\r\n])*+)(\r*\n|\r|)", text)
     assert found is not None  # Every part of it is optional.
     return found[1], found[2]
+
+
+def end_of_rows(text: str, openers: str, quotes: bool) -> str:
+    """The line end of a file whose first line is a row, and so must not decide it.
+
+    Writers of LF may leave a CR unquoted, so it is CR only if no LF is outside quotes.
+    """
+    if quotes:
+        text = re.sub(rf'(?<![^{re.escape(openers)}\r\n]){IN_QUOTES}+(?:"|\Z)', "", text)
+    return "\r" if "\r" in text and "\n" not in text else "\n"
 
 
 def batches(stream: TextIO, openers: str, quotes: bool) -> Iterator[pl.Series]:

@@ -13,7 +13,7 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import lines, numbers, records
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import find_grid
-from jaxtrunc.cli.reading.head import MARKS, UNUSUAL
+from jaxtrunc.cli.reading.head import MARKS, OTHER_MARKS
 from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
@@ -52,7 +52,10 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted, pol
     if given and (len(given) != 1 or given in '"\r\n'):
         raise UsageError("--delimiter must be one character, 'tab' or 'space'")
     with decoded("") as stream:
-        first, end = lines.first_line(stream.read(2**20), given or MARKS + UNUSUAL, quotes)
+        start = stream.read(2**20)
+    first, end = lines.first_line(start, given or MARKS + OTHER_MARKS, quotes)
+    if layout.header is False:
+        end = lines.end_of_rows(start, given or f"{MARKS} {OTHER_MARKS}", quotes)
     if layout.encoding is None and layout.header is None and "\0" in first:
         raise UsageError("this is not CSV, Parquet, xlsx or npy: if it is text, pass --encoding")
     line_end = layout.line_end or {"\r": "cr", "\r\n": "crlf-or-lf"}.get(end[-2:], "lf")
