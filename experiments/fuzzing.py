@@ -165,7 +165,7 @@ def _written(
 ) -> bytes:
     """For pinned flags, as a careless program would, which protects only its own line end."""
     end, delimiter = _ENDS[dialect["line_end"]], dialect["delimiter"]
-    leaves_lf = dialect["bare_lf"] and end == "\r\n"
+    leaves_lf = dialect["bare_lf"] and end == "\r\n" and delimiter in ",;\t|"
 
     def cell(text: str, width: int) -> str:
         if not dialect["quotes"]:
