@@ -120,7 +120,7 @@ def failures(cases: int, seed: int = 0, pinned: bool = False) -> Iterator[str]:
 def _dialect(rng: np.random.Generator, pinned: bool) -> dict[str, Any]:
     choices = {
         "encoding": ["utf-8", "utf-16-le" if pinned else "utf-16", "latin-1"],
-        "delimiter": list(",;\t|" * 2 + "~:"),
+        "delimiter": list(",;\t|" * 2 + " ~:"),
         "decimal": list(".,"),
         "line_end": list(_ENDS),
         "quotes": [True, not pinned],
@@ -168,6 +168,8 @@ def _written(
     leaves_lf = dialect["bare_lf"] and end == "\r\n" and delimiter in ",;\t|"
 
     def cell(text: str, width: int) -> str:
+        if delimiter == " ":  # Tabs count as spaces, and an empty cell cannot be seen.
+            text = text.replace("\t", " ") or "NA"
         if not dialect["quotes"]:
             return text.replace(delimiter, "_").replace(end, "_")
         ends = [end] if pinned else "\r" if leaves_lf and width <= 3 else "\r\n"

@@ -105,7 +105,8 @@ def test_a_header_with_an_unusual_delimiter_is_not_a_title_above_its_first_row(m
 
 
 @pytest.mark.parametrize(
-    "title", ["Source: payroll", "Saved at 12:30", "https://a.org", "Rate (%)"]
+    "title",
+    ["Source: payroll", "Saved at 12:30", "Of 2020-01-01T10:00", "https://a.org", "Rate (%)"],
 )
 def test_but_a_title_with_such_a_mark_is_one(title):
     rows = written([("start", "pay", "note"), *(("9:30", i, "a%") for i in range(50))])
@@ -134,3 +135,25 @@ def test_quotes_within_the_text_of_a_plain_table_join_no_rows():
 def test_one_column_may_mix_its_line_ends():
     content = b"pay\r\n" + b"1\r\n" * 20 + b"2\n" * 20
     assert len(opened(content, reading.Wanted()).whole().numbers) == 40
+
+
+@pytest.mark.parametrize("mark", ",;")
+@pytest.mark.parametrize("names", ["lat,lon pay note", "place(x,y,z) pay note"])
+def test_a_quoted_cell_between_spaces_is_one_row_though_other_marks_split_the_rows(names, mark):
+    def rows(note):
+        body = written([("3.1,4.2", i, note if i == 7 else "ok") for i in range(50)], delimiter=" ")
+        content = f"{names}\n{body}".replace(",", mark)
+        reader = opened(content.encode(), reading.Wanted("1"), header=True)
+        return len(reader.whole().numbers)
+
+    assert rows("x" + "\n1,2" * 300) == rows("ok") == 50
+
+
+@pytest.mark.parametrize(
+    "head", ['pay,size ("),note', 'pay,size ",note', 'Pipes (")\npay,size,note']
+)
+@pytest.mark.parametrize("note", ["(none), sorry", " a, b"])
+def test_an_inch_mark_in_the_head_is_closed_by_no_row(head, note):
+    body = written([(i, i, note if i == 3 else "ok") for i in range(50)])
+    reader = opened(f"{head}\n{body}".encode(), reading.Wanted())
+    assert reader.whole().numbers[:, 0].tolist() == [*range(50)]

@@ -24,13 +24,13 @@ from jaxtrunc.cli.reading.voters import Voters, of_rows
 # In order of precedence. A comma comes late, since it may be a decimal mark.
 MARKS = "\t;|,"
 # No vote chooses among these, but files are written with them, and now and then with any mark.
-_UNUSUAL = ":~^¦¬§þ" + "".join(chr(code) for code in range(1, 32) if code not in b"\t\n\r")
-OTHER_MARKS = _UNUSUAL + "".join(mark for mark in string.punctuation if mark not in '"\\;|,:~^')
+UNUSUAL = ":~^¦¬§þ" + "".join(chr(code) for code in range(1, 32) if code not in b"\t\n\r")
+OTHER_MARKS = UNUSUAL + "".join(mark for mark in string.punctuation if mark not in '"\\;|,:~^')
 _MOST_TITLES, _WIDEST = 1_000, 4_096
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
 # As in "Source: payroll", "Saved at 12:30" or a web address.
-_COLON_OF_A_TITLE = re.compile(r"^[^:]*: [^:]*$| \d\d?:\d\d\b|://")
+_COLON_OF_A_TITLE = re.compile(r"^[^:]*: [^:]*$|[ T]\d\d?:\d\d\b|://")
 
 
 class Head(NamedTuple):
@@ -53,7 +53,8 @@ class HeadFinder:
         self._quotes, self._skip = layout.quotes is not False, layout.skip or 0
         self._marks = layout.delimiter or MARKS
         self._candidates = layout.delimiter or f"{MARKS} "
-        self._unusual, self._others = ("", "") if layout.delimiter else (_UNUSUAL, OTHER_MARKS)
+        self._unusual = "" if layout.delimiter else UNUSUAL
+        self._unpaired = ""  # The lines of the head that have a lone quote, as in `size (")`.
         self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
         self._may_split = functools.cache(self._vote_on_split)
@@ -81,7 +82,7 @@ class HeadFinder:
         if voted is None or (voted == " " and layout.delimiter is None):
             # Spaces may be within the cells of a single column, so they prove no line a title.
             is_spaced = voted is not None and len(self._cells(line, " ")) > 1
-            doubts = self._others and f" {self._others}"
+            doubts = self._possible(OTHER_MARKS)
             return self._head(" " if is_spaced else own, start, line, doubts=doubts)
         skip, line = self._first(
             lambda line: bool(self._rival(line, voted)) or not self._is_title(line, voted)
@@ -93,7 +94,8 @@ class HeadFinder:
                 "ways: pass --delimiter"
             )
         # Commas may be decimal marks, and the line a title above another delimiter.
-        return self._head(rival or voted, skip, line, skip > start, self._others * (voted == ","))
+        doubts = self._possible(OTHER_MARKS).strip(" ") if voted == "," else ""
+        return self._head(rival or voted, skip, line, skip > start, doubts)
 
     def width(self, head: Head) -> int:
         """The number of cells in most rows of a table that has no header."""
@@ -117,16 +119,27 @@ class HeadFinder:
         # `--header` vouches for the first line, and not for one that was found by skipping others.
         header = None if has_titles else self._layout.header
         header = True if self._wanted.is_named_in(cells) else header
-        # Where the delimiter is plain, any other quote is text, as in `RT: "so` or `a 32 " screen`.
-        openers = self._marks + (doubts or "".join(m for m in self._unusual if m in (line or "")))
+        # A mark that the header lacks is not the delimiter, so a quote after it is text.
+        doubts += "".join(mark for mark in self._possible(UNUSUAL) if mark in (line or ""))
         if delimiter == " " or len(cells) < 2:
-            openers = self._candidates + self._others
-        return Head(delimiter, openers, skip, cells, header, has_titles)
+            doubts = self._possible(OTHER_MARKS)
+        return Head(delimiter, self._openers(doubts) + delimiter, skip, cells, header, has_titles)
+
+    def _possible(self, marks: str) -> str:
+        """A space and those `marks`, unless the delimiter is pinned."""
+        return "" if self._layout.delimiter else f" {marks}"
+
+    def _openers(self, doubts: str) -> str:
+        """The usual delimiters, and those `doubts` that would not join the head to the rows."""
+        return self._marks + "".join(mark for mark in doubts if f'{mark}"' not in self._unpaired)
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
-        lines = itertools.chain.from_iterable(self._file.batches(self._marks + self._others))
-        for skip, line in itertools.islice(enumerate(lines), self._skip, self._skip + _MOST_TITLES):
-            if self._layout.skip is not None or starts_table(line):
+        lines = itertools.chain.from_iterable(self._file.batches(self._marks + self._unusual))
+        for skip, line in itertools.islice(enumerate(lines), self._skip + _MOST_TITLES):
+            is_public = skip < self._skip or self._layout.header is not False
+            if is_public and line.count('"') % 2:
+                self._unpaired += line + re.sub(' +"', '"', line)
+            if skip >= self._skip and (self._layout.skip is not None or starts_table(line)):
                 return skip, line
         raise UsageError("the file has no table in it")
 
@@ -237,7 +250,7 @@ class HeadFinder:
 
     @functools.cached_property
     def _voters(self) -> Voters:
-        below = self._file.below(self._skip, self._candidates + self._others)
+        below = self._file.below(self._skip, self._openers(self._possible(OTHER_MARKS)))
         return of_rows(below, self._poll.generator())
 
 

@@ -48,7 +48,7 @@ def first_line(text: str, openers: str, quotes: bool) -> tuple[str, str]:
 
 
 def end_of_rows(text: str, openers: str, quotes: bool) -> str:
-    """The line end of a file whose first line is a row, and so must not decide it.
+    """The line end of a file whose first line must not decide it.
 
     Writers of LF may leave a CR unquoted, so it is CR only if no LF is outside quotes.
     """

@@ -13,7 +13,7 @@ from jaxtrunc.cli.errors import UsageError
 from jaxtrunc.cli.reading import lines, numbers, records
 from jaxtrunc.cli.reading.columns import Wanted
 from jaxtrunc.cli.reading.grid import find_grid
-from jaxtrunc.cli.reading.head import MARKS, OTHER_MARKS
+from jaxtrunc.cli.reading.head import MARKS, OTHER_MARKS, UNUSUAL
 from jaxtrunc.cli.reading.poll import Poll
 from jaxtrunc.cli.reading.reader import Chunk, Layout, Table
 from jaxtrunc.privacy.input.containers import read_column
@@ -53,8 +53,8 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted, pol
         raise UsageError("--delimiter must be one character, 'tab' or 'space'")
     with decoded("") as stream:
         start = stream.read(2**20)
-    first, end = lines.first_line(start, given or MARKS + OTHER_MARKS, quotes)
-    if layout.header is False:
+    first, end = lines.first_line(start, given or MARKS + UNUSUAL, quotes)
+    if layout.header is False or first.count('"') % 2:  # It may have ended within a cell.
         end = lines.end_of_rows(start, given or f"{MARKS} {OTHER_MARKS}", quotes)
     if layout.encoding is None and layout.header is None and "\0" in first:
         raise UsageError("this is not CSV, Parquet, xlsx or npy: if it is text, pass --encoding")
