@@ -47,6 +47,8 @@ _PIECES = [
 _ESCAPES = {"doubled": ('""', "\\"), "both": ('\\"', "\\\\"), "quote": ('\\"', "\\")}
 # Only the first is plainly a header.
 _NAMES = [["a", "b", "c"], ["a", " b", " c"], ["a", "b", "2020"], ["a", "b", "c (x;y)"]]
+_NAMES += [["a", "b", "c\n(free text)"]]
+_TITLES = [[], [], ["Staff\n"], ["Staff, by age\n", "\n"], ['Sizes (")\n']]
 # The cells of a column. Some leave its kind, its mark or its order of dates on a knife's edge.
 _COLUMNS = [
     ["7", "41", "300"],
@@ -99,10 +101,10 @@ def failures(cases: int, seed: int = 0, pinned: bool = False) -> Iterator[str]:
         is_said = pinned or (not dialect["header"] and rng.random() < 0.5)
         layout = PINNED | dialect if pinned else {"header": False} if is_said else {}
         changed = rng.integers(not (is_said or dialect["header"]), len(rows))
-        title = [] if is_said else [[], ["Staff\n"], ["Staff, by age\n", "\n"]][rng.integers(3)]
+        title = [] if is_said else _TITLES[rng.integers(len(_TITLES))]
         names = _NAMES[0 if pinned else rng.integers(len(_NAMES))]
         # What is not standard CSV is followed only below a first line that is the header.
-        is_loose = dialect["header"] and not title and rng.random() < 0.7
+        is_loose = dialect["header"] and not title and "\n" not in names[2] and rng.random() < 0.7
         habits = {"escape": rng.choice([*_ESCAPES]) if is_loose else "doubled", "bare_lf": is_loose}
         is_first = changed == 0 and not dialect["header"] and not pinned
         for _ in range(2):

@@ -157,3 +157,29 @@ def test_an_inch_mark_in_the_head_is_closed_by_no_row(head, note):
     body = written([(i, i, note if i == 3 else "ok") for i in range(50)])
     reader = opened(f"{head}\n{body}".encode(), reading.Wanted())
     assert reader.whole().numbers[:, 0].tolist() == [*range(50)]
+
+
+@pytest.mark.parametrize("end", ["\n", "\r\n", "\r"])
+def test_nor_does_it_let_a_row_decide_the_line_end(end):
+    def read(note):
+        rows = (f"{i},{i},{note if i == 3 else 'ok'}{end}" for i in range(50))
+        reader = opened(f'pay,size ("),note{end}{"".join(rows)}'.encode(), reading.Wanted())
+        return reader.description, len(reader.whole().numbers)
+
+    assert read('"a\r,\n,"') == read("ok") and read("ok")[1] == 50
+
+
+def test_a_name_of_two_lines_between_spaces_needs_the_delimiter():
+    rows = [("pay", "note\n(free text)"), *((i, "ok") for i in range(50))]
+    content = written(rows, delimiter=" ").encode()
+    with pytest.raises(UsageError, match="line 1 .* --delimiter"):
+        opened(content, reading.Wanted())
+    assert len(opened(content, reading.Wanted(), delimiter="space").whole().numbers) == 50
+
+
+@pytest.mark.parametrize(("end", "found"), [("\r\n", "\n"), ("\r", "\r")])
+def test_the_line_end_is_found_however_long_the_first_row(end, found, monkeypatch):
+    monkeypatch.setattr(lines, "_NEARBY", 8)
+    for length in range(40):
+        text = written([(0, "\n" * length), (1, "a"), (2, "b")], lineterminator=end, quoting=1)
+        assert lines.end_of_rows(io.StringIO(text, newline=""), ",", True) == found

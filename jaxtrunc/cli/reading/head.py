@@ -29,6 +29,7 @@ OTHER_MARKS = UNUSUAL + "".join(mark for mark in string.punctuation if mark not 
 _MOST_TITLES, _WIDEST = 1_000, 4_096
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
+_OPEN_AFTER_A_SPACE = re.compile(r'(?<![^ ])"(?![ \t;|,])(?:[^"]|"")*$')  # Unlike `size ",pay`.
 # As in "Source: payroll", "Saved at 12:30" or a web address.
 _COLON_OF_A_TITLE = re.compile(r"^[^:]*: [^:]*$|[ T]\d\d?:\d\d\b|://")
 
@@ -94,7 +95,7 @@ class HeadFinder:
                 "ways: pass --delimiter"
             )
         # Commas may be decimal marks, and the line a title above another delimiter.
-        doubts = self._possible(OTHER_MARKS).strip(" ") if voted == "," else ""
+        doubts = self._unusual if voted == "," else ""
         return self._head(rival or voted, skip, line, skip > start, doubts)
 
     def width(self, head: Head) -> int:
@@ -136,12 +137,19 @@ class HeadFinder:
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
         lines = itertools.chain.from_iterable(self._file.batches(self._marks + self._unusual))
         for skip, line in itertools.islice(enumerate(lines), self._skip + _MOST_TITLES):
-            is_public = skip < self._skip or self._layout.header is not False
-            if is_public and line.count('"') % 2:
-                self._unpaired += line + re.sub(' +"', '"', line)
+            if skip < self._skip or self._layout.header is not False:
+                self._note_lone_quote(skip, line)
             if skip >= self._skip and (self._layout.skip is not None or starts_table(line)):
                 return skip, line
         raise UsageError("the file has no table in it")
+
+    def _note_lone_quote(self, skip: int, line: str) -> None:
+        """Such a quote in the head is text, unless it may open a cell between spaces."""
+        if self._layout.delimiter or not self._quotes or line.count('"') % 2 == 0:
+            return
+        if _OPEN_AFTER_A_SPACE.search(line):
+            raise UsageError(f"line {skip + 1} has a quote that it never closes: pass --delimiter")
+        self._unpaired += line + re.sub(' +"', '"', line)
 
     def _split(self, line: str, delimiter: str) -> list[str]:
         (cells,) = records.split(pl.Series([line]), delimiter, self._quotes).to_list()

@@ -16,7 +16,7 @@ import polars as pl
 from jaxtrunc.cli.reading import records
 from jaxtrunc.cli.reading.records import ENDS, IN_QUOTES
 
-_BATCH_CHARACTERS = 2**23
+_BATCH_CHARACTERS, _NEARBY = 2**23, 2**20
 # As Spark and R's `write.table` have it. R does not escape a backslash, so either may end the cell.
 _ESCAPED = r'(?:\\"|[^"])*'
 
@@ -39,22 +39,25 @@ class Records(NamedTuple):
         return filter(len, rest)
 
 
-def first_line(text: str, openers: str, quotes: bool) -> tuple[str, str]:
+def first_line(stream: TextIO, openers: str, quotes: bool) -> tuple[str, str]:
     """The first record, whose quoted cells may hold line ends of any kind, and its own end."""
     quoted = f'(?<![^{re.escape(openers)}]){IN_QUOTES}+"|' if quotes else ""
-    found = re.match(rf"((?:{quoted}[^\r\n])*+)(\r*\n|\r|)", text)
+    found = re.match(rf"((?:{quoted}[^\r\n])*+)(\r*\n|\r|)", stream.read(_NEARBY))
     assert found is not None  # Every part of it is optional.
     return found[1], found[2]
 
 
-def end_of_rows(text: str, openers: str, quotes: bool) -> str:
-    """The line end of a file whose first line must not decide it.
+def end_of_rows(stream: TextIO, openers: str, quotes: bool) -> str:
+    """The line end of a file whose first line is a row, and so must not decide it.
 
-    Writers of LF may leave a CR unquoted, so it is CR only if no LF is outside quotes.
+    Writers of LF may leave a CR unquoted, so it is CR only if no LF nearby is outside quotes.
     """
-    if quotes:
-        text = re.sub(rf'(?<![^{re.escape(openers)}\r\n]){IN_QUOTES}+(?:"|\Z)', "", text)
-    return "\r" if "\r" in text and "\n" not in text else "\n"
+    quoted = re.compile(rf'(?<![^{re.escape(openers)}\r\n]){IN_QUOTES}+(?:"|\Z)')
+    text = outside = ""
+    while not re.search(r"(?s)\n|\r.", outside) and (more := stream.read(len(text) + _NEARBY)):
+        text += more
+        outside = quoted.sub("_", text) if quotes else text
+    return "\r" if "\r" in outside and "\n" not in outside else "\n"
 
 
 def batches(stream: TextIO, openers: str, quotes: bool) -> Iterator[pl.Series]:

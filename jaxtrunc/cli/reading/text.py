@@ -52,10 +52,10 @@ def open_text(reopen: Callable[[], BinaryIO], layout: Layout, asked: Wanted, pol
     if given and (len(given) != 1 or given in '"\r\n'):
         raise UsageError("--delimiter must be one character, 'tab' or 'space'")
     with decoded("") as stream:
-        start = stream.read(2**20)
-    first, end = lines.first_line(start, given or MARKS + UNUSUAL, quotes)
-    if layout.header is False or first.count('"') % 2:  # It may have ended within a cell.
-        end = lines.end_of_rows(start, given or f"{MARKS} {OTHER_MARKS}", quotes)
+        if layout.header is False:
+            first, end = "", lines.end_of_rows(stream, given or f"{MARKS} {OTHER_MARKS}", quotes)
+        else:
+            first, end = lines.first_line(stream, given or MARKS + UNUSUAL, quotes)
     if layout.encoding is None and layout.header is None and "\0" in first:
         raise UsageError("this is not CSV, Parquet, xlsx or npy: if it is text, pass --encoding")
     line_end = layout.line_end or {"\r": "cr", "\r\n": "crlf-or-lf"}.get(end[-2:], "lf")
