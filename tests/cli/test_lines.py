@@ -126,10 +126,14 @@ def test_a_first_row_that_is_said_to_be_one_does_not_decide_the_line_end(note, d
 
 
 def test_quotes_within_the_text_of_a_plain_table_join_no_rows():
-    notes = ["ok"] * 10 + ['RT: "so it begins'] + ["ok"] * 30 + ['said "#win today']
-    text = "pay\tnote\n" + "".join(f"{i}\t{note}\n" for i, note in enumerate(notes))
-    for wanted in (PAY_AND_NOTE, reading.Wanted()):
-        assert len(opened(text.encode(), wanted).whole().numbers) == len(notes)
+    notes = ["ok"] * 10 + ['RT: "so it begins'] + ["ok"] * 30 + ['a 12" pipe']
+    rows = "".join(f"{i}\t{note}\n" for i, note in enumerate(notes))
+    for reader in (
+        opened(f"pay\tfree text\n{rows}".encode(), reading.Wanted()),
+        opened(f"pay\tfree text\n{rows}".replace("\t", ",").encode(), reading.Wanted("pay")),
+        opened(rows.encode(), reading.Wanted(), header=False),
+    ):
+        assert len(reader.whole().numbers) == len(notes)
 
 
 def test_one_column_may_mix_its_line_ends():
@@ -183,3 +187,14 @@ def test_the_line_end_is_found_however_long_the_first_row(end, found, monkeypatc
     for length in range(40):
         text = written([(0, "\n" * length), (1, "a"), (2, "b")], lineterminator=end, quoting=1)
         assert lines.end_of_rows(io.StringIO(text, newline=""), ",", True) == found
+
+
+def test_an_inch_mark_below_a_title_joins_no_voters():
+    body = written([(i, i, "(none), sorry" if i == 49 else "ok") for i in range(50)])
+    reader = opened(f'Staff\npay,size ("),note\n{body}'.encode(), reading.Wanted())
+    assert reader.whole().numbers[:, 0].tolist() == [*range(50)]
+
+
+def test_a_tab_opens_a_quoted_cell_between_spaces():
+    text = written([("pay", "note"), (1, SECRETS), (2, "ok")], delimiter="\t")
+    assert notes_of(text, delimiter="space")[0] == [1, 2]

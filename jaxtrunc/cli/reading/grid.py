@@ -21,7 +21,7 @@ from jaxtrunc.privacy.input.column import Kind
 _SURE_NAMES = 3
 _ASK_ABOUT_HEADER = (
     "the first line may be names or values, or the columns are not split right: pass --header or "
-    "--no-header, and check --delimiter and --skip"
+    "--no-header, and check --delimiter, --skip and --line-end"
 )
 _ASK_ABOUT_TITLES = (
     "the first line may be a title or a header of fewer columns than the rows have: pass --skip, "

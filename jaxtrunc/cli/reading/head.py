@@ -7,7 +7,6 @@ Where a line does not speak for itself, the rows vote.
 import functools
 import itertools
 import re
-import string
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -23,9 +22,9 @@ from jaxtrunc.cli.reading.voters import Voters, of_rows
 
 # In order of precedence. A comma comes late, since it may be a decimal mark.
 MARKS = "\t;|,"
-# No vote chooses among these, but files are written with them, and now and then with any mark.
+# No vote chooses among these, but files are written with them, and now and then with the others.
 UNUSUAL = ":~^¦¬§þ" + "".join(chr(code) for code in range(1, 32) if code not in b"\t\n\r")
-OTHER_MARKS = UNUSUAL + "".join(mark for mark in string.punctuation if mark not in '"\\;|,:~^')
+OTHER_MARKS = UNUSUAL + "!#$%&*+-./=?@_`"
 _MOST_TITLES, _WIDEST = 1_000, 4_096
 _PROSE = re.compile(r'[^"]*(?:[,;] |:[\t;|,])')  # As in "Staff, by age" or "Source:,payroll".
 _PHRASE = re.compile(r'[^"]*\w +\w[^"]*')  # Several words, and not a quoted name.
@@ -55,7 +54,7 @@ class HeadFinder:
         self._marks = layout.delimiter or MARKS
         self._candidates = layout.delimiter or f"{MARKS} "
         self._unusual = "" if layout.delimiter else UNUSUAL
-        self._unpaired = ""  # The lines of the head that have a lone quote, as in `size (")`.
+        self._unpaired = ""  # The lines of the head that have a lone quote, as in `size "`.
         self._cells = functools.cache(self._split)
         self._are_fuller = functools.cache(self._vote_on_fuller)
         self._may_split = functools.cache(self._vote_on_split)
@@ -67,7 +66,9 @@ class HeadFinder:
             self._first(lambda line: True)
             if has_people and not (layout.delimiter and layout.width):
                 raise UsageError("with --person, --no-header needs --delimiter and --width")
-            return self._head(layout.delimiter or self._voted_delimiter() or ",", self._skip, None)
+            delimiter = layout.delimiter or self._voted_delimiter() or ","
+            doubts = "" if delimiter == "\t" else f" {UNUSUAL}"
+            return self._head(delimiter, self._skip, None, doubts=doubts)
         start, line = self._first(lambda line: bool(line.strip(f'{self._candidates}\r\n"')))
         own = self._delimiter_of(line)
         is_proved = self._wanted.is_named_in(self._cells(line, own))
@@ -83,8 +84,7 @@ class HeadFinder:
         if voted is None or (voted == " " and layout.delimiter is None):
             # Spaces may be within the cells of a single column, so they prove no line a title.
             is_spaced = voted is not None and len(self._cells(line, " ")) > 1
-            doubts = self._possible(OTHER_MARKS)
-            return self._head(" " if is_spaced else own, start, line, doubts=doubts)
+            return self._head(" " if is_spaced else own, start, line, doubts=f" {OTHER_MARKS}")
         skip, line = self._first(
             lambda line: bool(self._rival(line, voted)) or not self._is_title(line, voted)
         )
@@ -95,7 +95,7 @@ class HeadFinder:
                 "ways: pass --delimiter"
             )
         # Commas may be decimal marks, and the line a title above another delimiter.
-        doubts = self._unusual if voted == "," else ""
+        doubts = UNUSUAL if voted == "," else ""
         return self._head(rival or voted, skip, line, skip > start, doubts)
 
     def width(self, head: Head) -> int:
@@ -120,18 +120,17 @@ class HeadFinder:
         # `--header` vouches for the first line, and not for one that was found by skipping others.
         header = None if has_titles else self._layout.header
         header = True if self._wanted.is_named_in(cells) else header
-        # A mark that the header lacks is not the delimiter, so a quote after it is text.
-        doubts += "".join(mark for mark in self._possible(UNUSUAL) if mark in (line or ""))
-        if delimiter == " " or len(cells) < 2:
-            doubts = self._possible(OTHER_MARKS)
+        # Elsewhere a quote is text, as in `he said "so`, unless its mark may be the delimiter.
+        if delimiter == " " or len(cells) == 1:
+            doubts = f" {OTHER_MARKS}"
+        elif delimiter != "\t" and not self._wanted.is_named_in(cells):
+            doubts += "".join(mark for mark in f" {UNUSUAL}" if mark in (line or ""))
         return Head(delimiter, self._openers(doubts) + delimiter, skip, cells, header, has_titles)
 
-    def _possible(self, marks: str) -> str:
-        """A space and those `marks`, unless the delimiter is pinned."""
-        return "" if self._layout.delimiter else f" {marks}"
-
     def _openers(self, doubts: str) -> str:
-        """The usual delimiters, and those `doubts` that would not join the head to the rows."""
+        """The delimiter if it is pinned. Or else the usual ones, and the harmless `doubts`."""
+        if self._layout.delimiter:
+            return self._marks.replace(" ", " \t")
         return self._marks + "".join(mark for mark in doubts if f'{mark}"' not in self._unpaired)
 
     def _first(self, starts_table: Callable[[str], bool]) -> tuple[int, str]:
@@ -258,7 +257,7 @@ class HeadFinder:
 
     @functools.cached_property
     def _voters(self) -> Voters:
-        below = self._file.below(self._skip, self._openers(self._possible(OTHER_MARKS)))
+        below = self._file.below(self._skip, self._openers(f" {OTHER_MARKS}"))
         return of_rows(below, self._poll.generator())
 
 
