@@ -4,8 +4,9 @@
 one row's NaN to all the others, and two batched factorisations can deadlock XLA's thread pool.
 """
 
+import math
 from collections.abc import Callable, Iterator
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -13,6 +14,7 @@ import numpy as np
 from jax.custom_batching import sequential_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, subjaxprs
 
+from jaxtrunc._core import devices
 from jaxtrunc._core.factorisations import unbatched
 
 T = TypeVar("T")
@@ -82,8 +84,17 @@ def is_built_in(tree: Any) -> bool:
 def is_batchable(jaxpr: Jaxpr) -> bool:
     """Whether `vmap` is known to keep the rows of this program apart."""
     return not jaxpr.effects and all(
-        each.primitive.name in BATCHABLE and not shares_key(each) for each in equations(jaxpr)
+        each.primitive.name in BATCHABLE and not (shares_key(each) or _may_collide(each))
+        for each in equations(jaxpr)
     )
+
+
+def _may_collide(equation: JaxprEqn) -> bool:
+    """Whether an accelerator may add several floats to one place, in an order set by other rows."""
+    if equation.primitive.name != "scatter-add" or not devices.has_accelerator():
+        return False
+    values, indices, _ = (cast(jax.Array, each.aval) for each in equation.invars)
+    return jnp.issubdtype(values.dtype, jnp.inexact) and math.prod(indices.shape[:-1]) > 1
 
 
 def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:

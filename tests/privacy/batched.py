@@ -7,6 +7,8 @@ from jax import lax
 from jax.extend.core.primitives import le_to_p, lt_to_p
 from jax.scipy import special
 
+from jaxtrunc._core.devices import has_accelerator
+
 WEIGHTS = np.random.default_rng(0).standard_normal((6, 40))
 UNARY = """abs neg sign square cbrt exp exp2 expm1 log log1p logistic rsqrt sqrt acos acosh asin
 asinh atan atanh cos cosh sin sinh tan tanh bessel_i0e bessel_i1e digamma erf erf_inv erfc lgamma
@@ -49,12 +51,13 @@ def layouts(row):
 
 def indexing(row):
     at, shared = whole(row), jnp.asarray(WEIGHTS[:, 0], row.dtype)
+    added = 1 if has_accelerator() else 6  # It vectorises no more than that.
     return [
         [
             [
                 values.at[at].get(mode=mode),
                 values.at[at[0]].set(row[1], mode=mode),
-                values.at[at].add(row, mode=mode),
+                values.at[at[:added]].add(row[:added], mode=mode),
             ]
             for mode in ("promise_in_bounds", "clip", "fill")
         ]

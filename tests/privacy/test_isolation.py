@@ -103,6 +103,21 @@ def test_only_listed_primitives_are_vectorised_however_deep_the_others_lie():
     assert not loops(jax.hessian(lambda row: special.log_ndtr(row @ row) + special.gammaln(row[0])))
 
 
+@pytest.mark.newest
+def test_an_accelerator_takes_one_row_at_a_time_if_floats_may_be_added_to_one_place(monkeypatch):
+    def loops(function):
+        return "scan" in primitives(jax.vmap(isolated(function)), np.ones((5, 6), np.float32))
+
+    def histogram(row):
+        return row.at[row.astype(int)].add(row)
+
+    monkeypatch.setattr("jaxtrunc._core.devices.has_accelerator", lambda: False)
+    assert not loops(histogram)
+    monkeypatch.setattr("jaxtrunc._core.devices.has_accelerator", lambda: True)
+    assert loops(histogram) and not loops(lambda row: jnp.bincount(row.astype(int), length=3))
+    assert not loops(jax.hessian(lambda row: -jax.nn.log_softmax(row)[row[0].astype(int)]))
+
+
 def test_only_this_packages_own_classes_are_trusted():
     class Mine(jt.Box):
         pass
